@@ -10,7 +10,8 @@ import torch
 from lightning_ssrcps import Certificate
 from lightning_ssrcps.cli import main
 from lightning_ssrcps.cli.arguments import build_parser
-from lightning_ssrcps.llm import CertifiedClassifier, loading
+from lightning_ssrcps.llm import CertifiedClassifier
+from lightning_ssrcps.llm.models import loading
 from tests.llm import tiny
 
 TEXTS, LABELS = tiny.reviews(300)

@@ -8,7 +8,7 @@ import pytest
 
 import lightning_ssrcps
 from lightning_ssrcps import bounds, llm, metrics, plots
-from lightning_ssrcps.llm.loading import Source
+from lightning_ssrcps.llm.models.loading import Source
 from tests.llm import tiny
 from tests.support import quietly
 

@@ -16,10 +16,10 @@ from lightning_ssrcps.certificate import Certificate
 from lightning_ssrcps.cli.results import format_results
 from lightning_ssrcps.errors import StaleCertificateError, warn
 from lightning_ssrcps.files import atomic_write
-from lightning_ssrcps.llm.classifier import Encoded
-from lightning_ssrcps.llm.folder import SavedFolder
-from lightning_ssrcps.llm.loading import require_extra
-from lightning_ssrcps.llm.prompt import Template
+from lightning_ssrcps.llm.models.loading import require_extra
+from lightning_ssrcps.llm.prompts.cutting import Encoded
+from lightning_ssrcps.llm.prompts.prompt import Template
+from lightning_ssrcps.llm.storage.folder import SavedFolder
 from lightning_ssrcps.llm.text_files import Row, TextFileError, class_indices, read_rows
 
 # The second is LitServe's own: whoever sets it expects a locked server.

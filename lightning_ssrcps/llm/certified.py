@@ -16,9 +16,9 @@ from lightning_ssrcps.certificate import Certificate
 from lightning_ssrcps.errors import StaleCertificateError
 from lightning_ssrcps.inference.modules import EarlyExitModule
 from lightning_ssrcps.llm.classifier import Encoded, TextClassifier, Texts
-from lightning_ssrcps.llm.folder import SavedFolder, write_folder
-from lightning_ssrcps.llm.loading import Name
-from lightning_ssrcps.llm.outputs import batches_by_length
+from lightning_ssrcps.llm.models.loading import Name
+from lightning_ssrcps.llm.storage.folder import SavedFolder, write_folder
+from lightning_ssrcps.llm.storage.saved_logits import batches_by_length
 from lightning_ssrcps.tasks.early_exit import Exit
 
 if TYPE_CHECKING:

@@ -14,33 +14,20 @@ from lightning.pytorch import LightningModule
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from lightning_ssrcps.llm import identity, packing
 from lightning_ssrcps.llm.bias import fit_bias
-from lightning_ssrcps.llm.loading import Name, Source, context_length
-from lightning_ssrcps.llm.prompt import (
-    Cutting,
-    Template,
-    TextEncoder,
-    causal_prompt,
-    check_text,
-    classifier_prompt,
-)
-from lightning_ssrcps.llm.rereading import reread
+from lightning_ssrcps.llm.models import identity
+from lightning_ssrcps.llm.models.loading import Name, Source, context_length
+from lightning_ssrcps.llm.prompts.cutting import Cutting, Encoded
+from lightning_ssrcps.llm.prompts.prompt import Template, causal_prompt, classifier_prompt
+from lightning_ssrcps.llm.prompts.texts import TextEncoder, check_text
+from lightning_ssrcps.llm.readers import packing
+from lightning_ssrcps.llm.readers.rereading import reread
 
 if TYPE_CHECKING:
     from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
 _DEFAULT_STEPS = 10
 _DEFAULT_MAX_TOKENS = 512
-
-
-@dataclass(frozen=True)
-class Encoded:
-    """The tokens kept of a text, and how many of them are read by the end of each step."""
-
-    tokens: list[int]
-    ends: list[int]
-    truncated: bool
 
 
 @dataclass

@@ -20,8 +20,8 @@ from fastapi.responses import JSONResponse
 
 from lightning_ssrcps.errors import StaleCertificateError
 from lightning_ssrcps.llm.certified import CertifiedClassifier
-from lightning_ssrcps.llm.folder import SavedFolder
-from lightning_ssrcps.llm.prompt import check_text
+from lightning_ssrcps.llm.prompts.texts import check_text
+from lightning_ssrcps.llm.storage.folder import SavedFolder
 
 _MAX_CONNECTIONS = 256  # past this uvicorn answers 503, so the queue cannot grow without end
 _BATCH_WAIT = 0.01  # seconds that a request waits for others to share its batch

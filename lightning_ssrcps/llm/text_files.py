@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from lightning_ssrcps.llm.prompt import check_text
+from lightning_ssrcps.llm.prompts.texts import check_text
 
 FORMATS = ("csv", "tsv", "jsonl", "txt")
 

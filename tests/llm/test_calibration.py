@@ -3,7 +3,7 @@ import torch
 
 from lightning_ssrcps import CertificateWarning, EarlyExit, certify
 from lightning_ssrcps.llm import calibrate
-from lightning_ssrcps.llm.identity import text_digest
+from lightning_ssrcps.llm.models.identity import text_digest
 from tests.llm import tiny
 
 TEXTS, LABELS = tiny.reviews(300)

@@ -6,7 +6,8 @@ from lightning.pytorch import Trainer
 from torch.utils.data import DataLoader
 
 from lightning_ssrcps import EarlyExit, EarlyExitModule, SSRCPSCallback, StaleCertificateError
-from lightning_ssrcps.llm import CertifiedClassifier, TextClassifier, loading
+from lightning_ssrcps.llm import CertifiedClassifier, TextClassifier
+from lightning_ssrcps.llm.models import loading
 from tests.llm import tiny
 
 TEXTS, LABELS = tiny.reviews(300)

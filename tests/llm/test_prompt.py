@@ -4,7 +4,9 @@ from tokenizers import Tokenizer, models
 from transformers import PreTrainedTokenizerFast
 
 from lightning_ssrcps.llm.bias import fit_bias
-from lightning_ssrcps.llm.prompt import Cutting, TextEncoder, causal_prompt
+from lightning_ssrcps.llm.prompts.cutting import Cutting
+from lightning_ssrcps.llm.prompts.prompt import causal_prompt
+from lightning_ssrcps.llm.prompts.texts import TextEncoder
 from tests.llm import tiny
 
 ANSWERS = [" bad", " good"]

@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from lightning_ssrcps.llm import packing, rereading
+from lightning_ssrcps.llm.readers import packing, rereading
 from tests.llm import tiny
 
 TEXTS = [

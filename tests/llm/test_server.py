@@ -12,7 +12,7 @@ from dataclasses import asdict
 import pytest
 
 from lightning_ssrcps import Certificate, StaleCertificateError
-from lightning_ssrcps.llm.folder import SavedFolder
+from lightning_ssrcps.llm.storage.folder import SavedFolder
 from tests.llm import tiny
 
 httpx = pytest.importorskip("httpx")

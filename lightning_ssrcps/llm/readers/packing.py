@@ -22,8 +22,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear
 
-from lightning_ssrcps.llm.prompt import Prompt
-from lightning_ssrcps.llm.rereading import reread
+from lightning_ssrcps.llm.prompts.prompt import Prompt
+from lightning_ssrcps.llm.readers.rereading import reread
 
 if TYPE_CHECKING:
     from transformers import PreTrainedModel

@@ -1,4 +1,4 @@
-"""From text to tokens: what comes before and after a text, the answers, and where the steps end.
+"""From text to tokens: what comes before and after a text, and the answers.
 
 A text is tokenized apart from the template. It therefore has the same tokens at every step, which is
 what lets a cache serve, and it cannot reach into the template.
@@ -7,12 +7,13 @@ what lets a cache serve, and it cannot reach into the template.
 from __future__ import annotations
 
 import re
-import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from itertools import permutations
 from typing import TYPE_CHECKING
+
+from lightning_ssrcps.llm.prompts.texts import tokens_after, tokens_of
 
 if TYPE_CHECKING:
     from transformers import PreTrainedTokenizerBase
@@ -20,8 +21,6 @@ if TYPE_CHECKING:
 Template = str | Sequence[Mapping[str, str]]
 
 _SLOT = "{text}"
-_MARKER = re.compile(r"<.+>|\[.+\]")
-_SURROGATE = re.compile(r"[\ud800-\udfff]")
 _TODAY = re.compile(r"""strftime_now\(\s*(['"])(.*?)\1\s*\)""")
 _FIXED_DATE = datetime(2025, 1, 1)
 
@@ -49,80 +48,6 @@ class Prompt:
         return len(self.prefix) + len(self.suffix) + max(map(len, self.answers), default=1) - 1
 
 
-@dataclass(frozen=True)
-class Cutting:
-    """Keep `max_tokens` of a text, and cut them into `steps` equal parts or runs of `step_tokens`."""
-
-    max_tokens: int
-    steps: int | None = None
-    step_tokens: int | None = None
-
-    def __post_init__(self) -> None:
-        if (self.steps is None) == (self.step_tokens is None):
-            raise ValueError("Give either steps (equal parts) or step_tokens (a fixed size), not both.")
-        for name, value in vars(self).items():
-            if value is not None and (type(value) is not int or value < 1):
-                raise ValueError(f"{name} must be a positive integer, got {value!r}.")
-
-    @property
-    def max_steps(self) -> int:
-        return len(self.ends(self.max_tokens))
-
-    def ends(self, length: int) -> list[int]:
-        """Count the tokens read by the end of each step. No step is empty, so short texts have fewer.
-
-        >>> Cutting(512, steps=4).ends(10), Cutting(512, steps=4).ends(2)
-        ([2, 5, 7, 10], [1, 2])
-        >>> Cutting(512, step_tokens=4).ends(10)
-        [4, 8, 10]
-        """
-        if self.step_tokens is not None:
-            return [*range(self.step_tokens, length, self.step_tokens), length]
-        steps = min(self.steps or length, length)
-        return [length * (step + 1) // steps for step in range(steps)]
-
-
-class TextEncoder:
-    """Tokenizes a user's text as it would be inside the prompt, and never into a control token."""
-
-    def __init__(self, tokenizer: PreTrainedTokenizerBase, lead: str | None) -> None:
-        self.tokenizer = tokenizer
-        self.lead = lead
-        added = tokenizer.added_tokens_decoder
-        # Some control tokens, such as <think>, are not flagged as special.
-        control = {i for i, token in added.items() if token.special or _MARKER.fullmatch(token.content)}
-        self.control = (control | set(tokenizer.all_special_ids)) - {tokenizer.unk_token_id}
-
-    def __call__(self, text: str) -> list[int]:
-        text = clean(text)
-        if self.lead is None:
-            tokens = _encode(self.tokenizer, text, literal=True)
-        else:
-            tokens = _encode_after(self.tokenizer, "\n", self.lead + text, literal=True)
-        return [piece for token in tokens for piece in self._spell(token)]
-
-    def _spell(self, token: int) -> list[int]:
-        if token not in self.control:
-            return [token]
-        letters = str(self.tokenizer.convert_ids_to_tokens(token))
-        pieces = [piece for letter in letters for piece in _encode_after(self.tokenizer, "\n", letter)]
-        return [piece for piece in pieces if piece not in self.control]
-
-
-def clean(text: str) -> str:
-    """Remove the differences that come from how a text was saved, which would otherwise change its tokens."""
-    return unicodedata.normalize("NFC", text).replace("\r\n", "\n").replace("\xa0", " ").strip()
-
-
-def check_text(text: object, name: str) -> None:
-    if not isinstance(text, str):
-        raise TypeError(f"{name} must be a string, got {type(text).__name__}.")
-    if not text.strip():
-        raise ValueError(f"{name} is empty.")
-    if _SURROGATE.search(text):
-        raise ValueError(f"{name} is not valid Unicode: it holds half of a surrogate pair.")
-
-
 def causal_prompt(tokenizer: PreTrainedTokenizerBase, template: Template, answers: Sequence[str]) -> Prompt:
     """Tokenize a template, or a chat whose messages hold `{text}`, and the answers that may follow it."""
     rendered = template if isinstance(template, str) else _render_chat(tokenizer, template)
@@ -131,11 +56,11 @@ def causal_prompt(tokenizer: PreTrainedTokenizerBase, template: Template, answer
     before, after = rendered.split(_SLOT)
     opening = before.rstrip(" ")
 
-    prefix = _encode(tokenizer, opening)
+    prefix = tokens_of(tokenizer, opening)
     start = classifier_prompt(tokenizer).prefix
     if isinstance(template, str) and prefix[: len(start)] != start:  # a chat template writes its own
         prefix = start + prefix
-    suffix = _encode_after(tokenizer, "a", after)
+    suffix = tokens_after(tokenizer, "a", after)
     if not suffix:
         raise ValueError(
             f"The template must go on after {_SLOT} with words that lead to the answer, "
@@ -151,7 +76,7 @@ def causal_prompt(tokenizer: PreTrainedTokenizerBase, template: Template, answer
 
 def classifier_prompt(tokenizer: PreTrainedTokenizerBase) -> Prompt:
     """Find the tokens, such as [CLS] and [SEP], that the tokenizer puts around every text."""
-    bare, wrapped = _encode(tokenizer, "a"), tokenizer.encode("a")
+    bare, wrapped = tokens_of(tokenizer, "a"), tokenizer.encode("a")
     start = next(i for i in range(len(wrapped) + 1) if wrapped[i : i + len(bare)] == bare)
     return Prompt(prefix=wrapped[:start], suffix=wrapped[start + len(bare) :], answers=[])
 
@@ -177,10 +102,10 @@ def _render_chat(tokenizer: PreTrainedTokenizerBase, messages: Sequence[Mapping[
 def _answer_tokens(
     tokenizer: PreTrainedTokenizerBase, ending: str, answers: Sequence[str]
 ) -> list[list[int]]:
-    question = _encode(tokenizer, ending)
+    question = tokens_of(tokenizer, ending)
     tokens = []
     for answer in answers:
-        both = _encode(tokenizer, ending + answer)
+        both = tokens_of(tokenizer, ending + answer)
         if both[: len(question)] != question:
             raise ValueError(
                 f"The answer {answer!r} merges with the end of the template into one token. "
@@ -197,15 +122,3 @@ def _answer_tokens(
                 "more likely one. Reword one of them, or end both with a full stop."
             )
     return tokens
-
-
-def _encode(tokenizer: PreTrainedTokenizerBase, text: str, literal: bool = False) -> list[int]:
-    return tokenizer.encode(text, add_special_tokens=False, split_special_tokens=literal, verbose=False)
-
-
-def _encode_after(
-    tokenizer: PreTrainedTokenizerBase, context: str, text: str, literal: bool = False
-) -> list[int]:
-    """Tokenize `text` as a continuation: alone, SentencePiece would put a space before it."""
-    head, both = _encode(tokenizer, context, literal), _encode(tokenizer, context + text, literal)
-    return both[len(head) :] if both[: len(head)] == head else _encode(tokenizer, text, literal)

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from lightning_ssrcps.errors import StaleCertificateError
-from lightning_ssrcps.llm.prompt import clean
+from lightning_ssrcps.llm.prompts.texts import clean
 
 if TYPE_CHECKING:
     from transformers import PreTrainedConfig, PreTrainedModel, PreTrainedTokenizerBase

@@ -10,8 +10,8 @@ import torch
 from lightning_ssrcps.certificate import Certificate
 from lightning_ssrcps.files import atomic_write
 from lightning_ssrcps.llm.classifier import TextClassifier
-from lightning_ssrcps.llm.identity import describe_dtypes
-from lightning_ssrcps.llm.loading import DTYPES
+from lightning_ssrcps.llm.models.identity import describe_dtypes
+from lightning_ssrcps.llm.models.loading import DTYPES
 
 FORMAT = 1
 CERTIFICATE = "certificate.json"

@@ -14,7 +14,7 @@ from tqdm.auto import tqdm
 from lightning_ssrcps.files import atomic_write
 from lightning_ssrcps.inference.fingerprint import fingerprint
 from lightning_ssrcps.llm.classifier import Encoded, TextClassifier
-from lightning_ssrcps.llm.identity import digest
+from lightning_ssrcps.llm.models.identity import digest
 
 _SAVE_EVERY = 30.0  # seconds of work that a killed process can lose
 

@@ -15,9 +15,9 @@ from lightning_ssrcps.inference.outputs import evaluating
 from lightning_ssrcps.llm.bias import MIN_TEXTS, check_shares, fit_bias
 from lightning_ssrcps.llm.certified import CertifiedClassifier
 from lightning_ssrcps.llm.classifier import TextClassifier
-from lightning_ssrcps.llm.identity import text_digest
-from lightning_ssrcps.llm.outputs import collect_logits
-from lightning_ssrcps.llm.prompt import clean
+from lightning_ssrcps.llm.models.identity import text_digest
+from lightning_ssrcps.llm.prompts.texts import clean
+from lightning_ssrcps.llm.storage.saved_logits import collect_logits
 from lightning_ssrcps.summaries import check_seed, make_goal
 from lightning_ssrcps.tasks import EarlyExit
 

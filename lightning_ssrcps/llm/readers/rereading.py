@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from lightning_ssrcps.llm.prompt import Prompt
+from lightning_ssrcps.llm.prompts.prompt import Prompt
 
 if TYPE_CHECKING:
     from transformers import PreTrainedModel

@@ -1,0 +1,66 @@
+"""Checking, cleaning and tokenizing a user's text."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from transformers import PreTrainedTokenizerBase
+
+_MARKER = re.compile(r"<.+>|\[.+\]")
+_SURROGATE = re.compile(r"[\ud800-\udfff]")
+
+
+class TextEncoder:
+    """Tokenizes a user's text as it would be inside the prompt, and never into a control token."""
+
+    def __init__(self, tokenizer: PreTrainedTokenizerBase, lead: str | None) -> None:
+        self.tokenizer = tokenizer
+        self.lead = lead
+        added = tokenizer.added_tokens_decoder
+        # Some control tokens, such as <think>, are not flagged as special.
+        control = {i for i, token in added.items() if token.special or _MARKER.fullmatch(token.content)}
+        self.control = (control | set(tokenizer.all_special_ids)) - {tokenizer.unk_token_id}
+
+    def __call__(self, text: str) -> list[int]:
+        text = clean(text)
+        if self.lead is None:
+            tokens = tokens_of(self.tokenizer, text, literal=True)
+        else:
+            tokens = tokens_after(self.tokenizer, "\n", self.lead + text, literal=True)
+        return [piece for token in tokens for piece in self._spell(token)]
+
+    def _spell(self, token: int) -> list[int]:
+        if token not in self.control:
+            return [token]
+        letters = str(self.tokenizer.convert_ids_to_tokens(token))
+        pieces = [piece for letter in letters for piece in tokens_after(self.tokenizer, "\n", letter)]
+        return [piece for piece in pieces if piece not in self.control]
+
+
+def clean(text: str) -> str:
+    """Remove the differences that come from how a text was saved, which would otherwise change its tokens."""
+    return unicodedata.normalize("NFC", text).replace("\r\n", "\n").replace("\xa0", " ").strip()
+
+
+def check_text(text: object, name: str) -> None:
+    if not isinstance(text, str):
+        raise TypeError(f"{name} must be a string, got {type(text).__name__}.")
+    if not text.strip():
+        raise ValueError(f"{name} is empty.")
+    if _SURROGATE.search(text):
+        raise ValueError(f"{name} is not valid Unicode: it holds half of a surrogate pair.")
+
+
+def tokens_of(tokenizer: PreTrainedTokenizerBase, text: str, literal: bool = False) -> list[int]:
+    return tokenizer.encode(text, add_special_tokens=False, split_special_tokens=literal, verbose=False)
+
+
+def tokens_after(
+    tokenizer: PreTrainedTokenizerBase, context: str, text: str, literal: bool = False
+) -> list[int]:
+    """Tokenize `text` as a continuation: alone, SentencePiece would put a space before it."""
+    head, both = tokens_of(tokenizer, context, literal), tokens_of(tokenizer, context + text, literal)
+    return both[len(head) :] if both[: len(head)] == head else tokens_of(tokenizer, text, literal)
