@@ -1,28 +1,28 @@
 """Certify a model's decision threshold from few labels and much unlabeled data."""
 
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from lightning_ssrcps import bounds
-from lightning_ssrcps.calibration import certify
-from lightning_ssrcps.certificate import Certificate
-from lightning_ssrcps.errors import CertificateWarning, StaleCertificateError
-from lightning_ssrcps.inference.checkpoints import load_certificate
-from lightning_ssrcps.inference.modules import CertifiedModule, EarlyExitModule
-from lightning_ssrcps.planning import plan
-from lightning_ssrcps.tasks import (
-    BinaryDecision,
-    CustomRisk,
-    EarlyExit,
-    Joint,
-    LossMatrix,
-    MultiLabel,
-    PerGroup,
-    PredictionSets,
-    RegressionIntervals,
-    SelectiveClassification,
-)
-
 if TYPE_CHECKING:
+    from lightning_ssrcps import bounds
+    from lightning_ssrcps.calibration import certify
+    from lightning_ssrcps.certificate import Certificate
+    from lightning_ssrcps.errors import CertificateWarning, StaleCertificateError
+    from lightning_ssrcps.inference.checkpoints import load_certificate
+    from lightning_ssrcps.inference.modules import CertifiedModule, EarlyExitModule
+    from lightning_ssrcps.planning import plan
+    from lightning_ssrcps.tasks import (
+        BinaryDecision,
+        CustomRisk,
+        EarlyExit,
+        Joint,
+        LossMatrix,
+        MultiLabel,
+        PerGroup,
+        PredictionSets,
+        RegressionIntervals,
+        SelectiveClassification,
+    )
     from lightning_ssrcps.training.callback import SSRCPSCallback
 
 __all__ = [
@@ -48,11 +48,31 @@ __all__ = [
     "plan",
 ]
 
+# Names are imported on first use: Lightning takes seconds, and serving does not need it. Those that are not
+# listed here are tasks.
+_HOMES = {
+    "Certificate": "certificate",
+    "CertificateWarning": "errors",
+    "CertifiedModule": "inference.modules",
+    "EarlyExitModule": "inference.modules",
+    "SSRCPSCallback": "training.callback",
+    "StaleCertificateError": "errors",
+    "certify": "calibration",
+    "load_certificate": "inference.checkpoints",
+    "plan": "planning",
+}
+
 
 def __getattr__(name: str) -> Any:
-    # Lightning takes seconds to import and can pull in matplotlib, and serving needs neither.
-    if name == "SSRCPSCallback":
-        from lightning_ssrcps.training.callback import SSRCPSCallback
+    if name == "__version__":
+        return import_module("importlib.metadata").version("lightning-ssrcps")
+    if name == "bounds":
+        return import_module(f"{__name__}.bounds")
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    globals()[name] = getattr(import_module(f"{__name__}.{_HOMES.get(name, 'tasks')}"), name)
+    return globals()[name]
 
-        return SSRCPSCallback
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

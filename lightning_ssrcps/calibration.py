@@ -4,29 +4,35 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.stats import ks_2samp
 
+from lightning_ssrcps.caveats import Advice, Caveat
 from lightning_ssrcps.certificate import Certificate
 from lightning_ssrcps.errors import warn
 from lightning_ssrcps.evidence import Evidence, Table
+from lightning_ssrcps.goals import check_seed, make_goal
 from lightning_ssrcps.methods import get_method
 from lightning_ssrcps.planning import estimate
-from lightning_ssrcps.summaries import check_seed, gather_evidence, make_goal, search, summarize_arrays
+from lightning_ssrcps.search import gather_evidence, search
+from lightning_ssrcps.summaries import summarize_arrays
 from lightning_ssrcps.tasks.base import Goal, Task
 
-DRIFT = (
+DRIFT = Caveat(
+    "drift",
     "The model's outputs on the labeled and the unlabeled data come from different distributions, which "
-    "voids the guarantee. Draw both at random from the data that the model will see."
+    "voids the guarantee. Draw both at random from the data that the model will see.",
 )
 PROBABILITIES = (
     "The outputs look like probabilities, but are read as logits. The certificate holds for outputs of this "
     "form, though the rule is poorer for it. Pass the logits, or the log of the probabilities."
 )
-GUARANTEES = {
-    "finite-sample": (),
-    "asymptotic": ("The method relies on the central limit theorem, and can fail more often than delta.",),
-    "none": ("The method takes imputed labels for true ones, and guarantees nothing. It is for comparison.",),
-}
+ASYMPTOTIC = Caveat(
+    "asymptotic", "The method relies on the central limit theorem, and can fail more often than delta."
+)
+NO_GUARANTEE = Caveat(
+    "no_guarantee",
+    "The method takes imputed labels for true ones, and guarantees nothing. It is for comparison.",
+)
+GUARANTEES = {"finite-sample": (), "asymptotic": (ASYMPTOTIC,), "none": (NO_GUARANTEE,)}
 
 
 def certify(
@@ -94,10 +100,9 @@ def calibrate(
         baseline = search(task, labels_only, Evidence(evidence.true), seed).threshold
         trace["labeled_only"] = baseline if isinstance(baseline, tuple) else (baseline,)
 
-    caveats = [
-        *finding.caveats,
-        *([DRIFT] if len(evidence.unlabeled) and _drifted(labeled, unlabeled) else []),
-    ]
+    caveats = list(finding.caveats)
+    if len(evidence.unlabeled) and _drifted(labeled, unlabeled):
+        caveats.append(DRIFT)
     warnings += caveats
     if finding.test is None:
         warnings.append(_advice(task, goal, evidence, seed))
@@ -132,16 +137,18 @@ def _drifted(labeled: Table, unlabeled: Table) -> bool:
     """Kolmogorov-Smirnov on each feature of the outputs. Under 1 run in 2,000 raises a false alarm."""
     if len(labeled) < 2 or len(unlabeled) < 2:
         return False
-    first, second = (table["outputs/features"][:: len(table) // 20_000 + 1] for table in (labeled, unlabeled))
+    from scipy.stats import ks_2samp  # slow to import, and serving never needs it
+
+    first, second = (t.part("outputs")["features"][:: len(t) // 20_000 + 1] for t in (labeled, unlabeled))
     result = ks_2samp(first, second, axis=0, method="asymp")
     return bool(np.any((result.pvalue < 1e-4) & (result.statistic > 0.05)))
 
 
-def _advice(task: Task, goal: Goal, evidence: Evidence, seed: int) -> str:
+def _advice(task: Task, goal: Goal, evidence: Evidence, seed: int) -> Advice:
     advice = str(estimate(task, goal, evidence, None, trials=3, seed=seed))
     if goal.method.name != "auto":
         advice += ' method="auto" usually needs less.'
-    return (
+    return Advice(
         f"Could not certify that {task.describe()} is at most {goal.alpha:g} from {len(evidence.true):,} "
         f"labeled examples, so the threshold is the safe one. More labels, or a larger alpha or delta, would "
         f"help. {advice}"

@@ -9,10 +9,14 @@ from typing import Any
 import torch
 
 from lightning_ssrcps.bounds.checks import check_between
+from lightning_ssrcps.caveats import Caveat, as_caveat
+from lightning_ssrcps.devices import device_of, on_device
+from lightning_ssrcps.migration import upgrade
+from lightning_ssrcps.route import Route
 from lightning_ssrcps.tasks.base import Task, Threshold
 from lightning_ssrcps.tasks.settings import decode, encode
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAX_JSON_SIZE = 4 * 2**20
 
 
@@ -28,10 +32,12 @@ class Certificate:
         n_labeled, n_unlabeled: the examples given, before any split.
         unlabeled_worth: an estimate of the extra labels that would have helped as much as the unlabeled
             data did. None where the method gives no estimate.
-        caveats: what weakens or may void the promise.
-        shared_over: the number of validations among which delta was divided.
+        caveats: what weakens or voids the promise. Each is a string with a stable `code`.
+        delivers: what the rule is expected to give on average, such as "set_size".
+        shared_over: what delta was divided by, so that it covers a choice among validations.
         classes: the width of the logits.
         precision, fingerprint: the Trainer's precision and a hash of the weights, if a model was at hand.
+        route, tensors: how batches became outputs, and a hash of each tensor, if a callback issued it.
         trace: a few numbers for plots.
     """
 
@@ -46,12 +52,15 @@ class Certificate:
     n_unlabeled: int
     test: str | None = None
     unlabeled_worth: float | None = None
-    caveats: tuple[str, ...] = ()
+    caveats: tuple[Caveat, ...] = ()
+    delivers: Mapping[str, float] = field(default_factory=dict, hash=False)
     shared_over: int = 1
     seed: int = 0
     classes: int | None = None
     precision: str | None = None
     fingerprint: str | None = None
+    route: Route | None = field(default=None, repr=False)
+    tensors: Mapping[str, str] = field(default_factory=dict, repr=False, hash=False)
     trace: Mapping[str, tuple[float, ...]] = field(default_factory=dict, repr=False, hash=False)
     format_version: int = FORMAT_VERSION
 
@@ -69,15 +78,16 @@ class Certificate:
             raise ValueError("A count is out of range.")
         if not all(isinstance(caveat, str) for caveat in self.caveats):
             raise ValueError("`caveats` must be strings.")
+        object.__setattr__(self, "caveats", tuple(map(as_caveat, self.caveats)))
         check_between("alpha", self.alpha, *self.task.bounds)
         check_between("delta", self.delta)
         self.task.check_threshold(self.threshold)
 
     def predict(self, outputs: Any, *, generator: torch.Generator | None = None) -> Any:
         """Apply the rule to a model's outputs. Randomized scores draw from `generator`, or from torch's."""
-        outputs = self.task.parse(outputs)
-        self.check_classes(self.task.classes(outputs))
-        return self.task.predict(outputs, self.threshold, generator)
+        parsed = self.task.parse(outputs)
+        self.check_classes(self.task.classes(parsed))
+        return on_device(self.task.predict(parsed, self.threshold, generator), device_of(outputs))
 
     def check_classes(self, classes: int | None) -> None:
         if self.classes not in (None, classes):
@@ -93,6 +103,10 @@ class Certificate:
 
     def to_json(self) -> str:
         data = {f.name: encode(getattr(self, f.name)) for f in fields(self)}
+        data["caveat_codes"] = [caveat.code for caveat in self.caveats]
+        data["delivers"] = {name: encode(value) for name, value in self.delivers.items()}
+        data["route"] = None if self.route is None else self.route.to_data()
+        data["tensors"] = dict(self.tensors)
         data["trace"] = {name: encode(values) for name, values in self.trace.items()}
         return json.dumps(data, allow_nan=False)
 
@@ -106,7 +120,7 @@ class Certificate:
             version = data["format_version"]
             if type(version) is not int or version < 1:
                 raise ValueError(f"`format_version` is {version!r:.60}")
-            certificate = cls(**_read_fields(data)) if version <= FORMAT_VERSION else None
+            certificate = cls(**_read_fields(upgrade(data))) if version <= FORMAT_VERSION else None
         except (ValueError, TypeError, KeyError, AttributeError, OverflowError, RecursionError) as error:
             cause = f"{error} is missing" if isinstance(error, KeyError) else str(error).rstrip(".")
             raise ValueError(f"The certificate is truncated or malformed: {cause:.300}.") from error
@@ -124,6 +138,8 @@ class Certificate:
         )
         if not self.certified:
             claim = f"Not certified: nothing shows that {self.task.describe()} is at most {self.alpha:g}."
+        elif any(caveat.voids for caveat in self.caveats):
+            claim = f"Not guaranteed: the test passed, but a caveat below voids the promise that {promise}"
         elif self.finite_sample:
             claim = f"Certified: {promise}"
         else:
@@ -154,15 +170,27 @@ _TYPES: dict[str, tuple[type, ...]] = {
 
 def _read_fields(data: dict[str, Any]) -> dict[str, Any]:
     stored = {f.name: data.pop(f.name) for f in fields(Certificate)}
+    codes = data.pop("caveat_codes")
     if data:
         raise ValueError(f"the field {next(iter(data))!r} is unknown")
     threshold = stored["threshold"]
     return stored | {
         "task": decode(stored["task"]),
         "threshold": tuple(map(_number, threshold)) if isinstance(threshold, list) else _number(threshold),
-        "caveats": tuple(stored["caveats"]) if isinstance(stored["caveats"], list) else None,
+        "caveats": _read_caveats(stored["caveats"], codes),
+        "delivers": {name: _number(value) for name, value in stored["delivers"].items()},
+        "route": None if stored["route"] is None else Route.from_data(stored["route"]),
+        "tensors": {name: str(digest) for name, digest in stored["tensors"].items()},
         "trace": {name: tuple(map(_number, values)) for name, values in stored["trace"].items()},
     }
+
+
+def _read_caveats(texts: Any, codes: Any) -> tuple[Caveat, ...]:
+    if not isinstance(texts, list) or not all(isinstance(text, str) for text in texts):
+        raise ValueError("`caveats` must be strings")
+    if len(texts) != len(codes):
+        raise ValueError("`caveats` and `caveat_codes` differ in length")
+    return tuple(Caveat(code, text) for code, text in zip(codes, texts, strict=True))
 
 
 def _number(value: Any) -> float:

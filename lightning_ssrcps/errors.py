@@ -1,6 +1,8 @@
-"""The package's own error and warning."""
+"""The package's own errors and warning."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 
 class StaleCertificateError(RuntimeError):
@@ -13,3 +15,24 @@ class CertificateWarning(UserWarning):
 
 def warn(message: str) -> None:
     warnings.warn(message, CertificateWarning, stacklevel=3)
+
+
+class RowError(ValueError):
+    """Bad input in one row. Whoever cut the data into batches corrects `row` on the way out."""
+
+    def __init__(self, message: str, row: int) -> None:
+        super().__init__(message, row)
+        self.message, self.row = message, row
+
+    def __str__(self) -> str:
+        return f"{self.message} The first is row {self.row}."
+
+
+@contextmanager
+def rows_from(start: int) -> Iterator[None]:
+    """Number the rows of a slice as in the whole, where the slice begins at `start`."""
+    try:
+        yield
+    except RowError as error:
+        error.row += start
+        raise

@@ -9,7 +9,9 @@ import numpy as np
 
 from lightning_ssrcps.bounds.checks import check_between
 from lightning_ssrcps.evidence import Evidence
-from lightning_ssrcps.summaries import check_seed, gather_evidence, make_goal, search, summarize_arrays
+from lightning_ssrcps.goals import check_seed, make_goal
+from lightning_ssrcps.search import gather_evidence, search
+from lightning_ssrcps.summaries import summarize_arrays
 from lightning_ssrcps.tasks.base import Goal, Task
 
 MAX_LABELED = 20_000

@@ -1,34 +1,19 @@
-"""From a model's outputs to evidence, one batch at a time, and from evidence to a finding."""
+"""Reducing a model's outputs to a few numbers an example, one batch at a time."""
 
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_ssrcps.evidence import Evidence, Table
-from lightning_ssrcps.methods import get_method
+from lightning_ssrcps.errors import rows_from
+from lightning_ssrcps.evidence import Table
+from lightning_ssrcps.goals import check_seed, make_goal  # noqa: F401
 from lightning_ssrcps.methods.base import Method
-from lightning_ssrcps.tasks.base import Finding, Goal, Task
+from lightning_ssrcps.tasks.base import Task
 from lightning_ssrcps.tasks.inputs import as_tensor
 
 CHUNK = 2**18  # output values reduced at a time
-
-
-def make_goal(task: Task, method: str, alpha: float, delta: float, delta_split: float | None) -> Goal:
-    if not isinstance(task, Task):
-        raise TypeError(f"`task` must be a task such as PredictionSets() or EarlyExit(), got {task!r:.80}.")
-    if method == "binary" and delta_split is None:
-        delta_split = task.delta_split
-    chosen = get_method(method, delta_split)
-    task.check(chosen, alpha)
-    return Goal(chosen, alpha, delta)
-
-
-def check_seed(seed: int) -> None:
-    if not isinstance(seed, Integral) or seed < 0:
-        raise ValueError(f"`seed` must be a whole number, 0 or more, got {seed!r}.")
 
 
 def summarize(
@@ -47,12 +32,13 @@ def summarize(
     for start in range(0, len(main), size):
         chunk, truth, guess = (_slice(x, slice(start, start + size)) for x in (outputs, labels, imputed))
         parts = {"outputs": _profile(task, chunk, guess)}
-        if truth is not None:
-            parts["true"] = task.reduce(chunk, truth)
-        if imputation == "expected":
-            parts["imputed"] = task.surrogate(chunk, guess)
-        elif imputation == "label":
-            parts["imputed"] = task.reduce(chunk, task.impute(chunk, guess))
+        with rows_from(start):
+            if truth is not None:
+                parts["true"] = task.reduce(chunk, truth)
+            if imputation == "expected":
+                parts["imputed"] = task.surrogate(chunk, guess)
+            elif imputation == "label":
+                parts["imputed"] = task.reduce(chunk, task.impute(chunk, guess))
         tables.append(Table(parts))
     return Table.join(tables)
 
@@ -73,36 +59,6 @@ def summarize_arrays(
         else summarize(task, method if len(second) else None, outputs, labels, imputed)
     )
     return first, second
-
-
-def gather_evidence(task: Task, goal: Goal, labeled: Table, unlabeled: Table) -> Evidence:
-    if not len(labeled) and (task.needs_labels(goal.method) or not len(unlabeled)):
-        raise ValueError(
-            f"There are no labeled examples, which {type(task).__name__} needs with method="
-            f'{goal.method.name!r}. Only EarlyExit with method="auto" can do with unlabeled ones alone.'
-        )
-    forms = {
-        form for table in (labeled, unlabeled) if len(table) for form in np.unique(table["outputs/form"])
-    }
-    if len(forms) > 1 and len(unlabeled) and goal.method.imputation != "none":
-        raise ValueError(
-            "Imputed labels must come with both the labeled and the unlabeled data, or neither, and in one "
-            "form: integers for labels or floats for logits, with the same shape for each example."
-        )
-    return Evidence(labeled.part("true"), labeled.part("imputed"), unlabeled.part("imputed"))
-
-
-def search(task: Task, goal: Goal, evidence: Evidence, seed: int) -> Finding:
-    """Search in an order drawn from the seed: bets and splits need one, and files are often sorted."""
-    rng = np.random.default_rng([seed, 0x55C9])  # apart from a stream that may have sampled the data
-    n, big_n = len(evidence.true), len(evidence.unlabeled)
-    labeled_order, draws = rng.permutation(n), rng.random(n)
-    evidence = evidence.rows(labeled_order, rng.permutation(big_n))
-    if goal.method.imputation != "expected":
-        # One draw an example serves its true and its imputed label.
-        tables = [(evidence.true, draws), (evidence.imputed, draws), (evidence.unlabeled, rng.random(big_n))]
-        evidence = Evidence(*(task.realize(table, u) if len(table) else table for table, u in tables))
-    return task.search(evidence, goal)
 
 
 def _profile(task: Task, outputs: Any, imputed: Tensor | None) -> Table:

@@ -2,7 +2,9 @@ import numpy as np
 import pytest
 
 from lightning_ssrcps import EarlyExit, PredictionSets, SelectiveClassification, certify, plan
-from lightning_ssrcps.summaries import gather_evidence, make_goal, search, summarize
+from lightning_ssrcps.goals import make_goal
+from lightning_ssrcps.search import gather_evidence, search
+from lightning_ssrcps.summaries import summarize
 from tests.support import classifier, sequences
 
 LOGITS, LABELS = classifier(20_000)

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from lightning_ssrcps.caveats import Caveat
 from lightning_ssrcps.certificate import MAX_JSON_SIZE, Certificate
 from lightning_ssrcps.errors import StaleCertificateError, warn
 from lightning_ssrcps.inference.fingerprint import fingerprint, plain_name
@@ -101,7 +102,7 @@ def check_weights(
             "validation, or certify again with Trainer.validate. allow_stale=True gives up the guarantee."
         )
     warn(message)
-    caveats = (*certificate.caveats, "Stale: it was issued for other weights.")
+    caveats = (*certificate.caveats, Caveat("stale", "Stale: it was issued for other weights."))
     return replace(certificate, certified=False, caveats=caveats, fingerprint=actual)
 
 

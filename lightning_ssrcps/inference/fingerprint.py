@@ -1,11 +1,19 @@
 """A hash that binds a certificate to a model's weights."""
 
 import hashlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Deferred:
+    """A tensor that is loaded only while it is hashed, as when a model is offloaded to disk."""
+
+    load: Callable[[], Tensor]
 
 
 def fingerprint(state_dict: Mapping[str, Any]) -> str:
@@ -35,6 +43,8 @@ def _canonical(state_dict: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _pieces(value: Any) -> Iterator[bytes | memoryview]:
+    if isinstance(value, Deferred):
+        value = value.load()
     if isinstance(value, Tensor):
         yield f"<{value.dtype} {list(value.shape)}>".encode()
         dense = value.dequantize() if value.is_quantized else value.to_dense()

@@ -7,6 +7,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+from lightning_ssrcps.devices import device_of, on_device
 from lightning_ssrcps.tasks.early_exit.halting import Exit, halts, threshold_at
 from lightning_ssrcps.tasks.inputs import class_logits, top_class
 
@@ -43,6 +44,7 @@ class Reader:
         self.state: Any = None
         self.live: Tensor | None = None  # the rows still being read; None while that is all of them
         self.result: Exit | None = None
+        self.device: torch.device | None = None  # the model's, which `result` may not be on
 
     @property
     def done(self) -> bool:
@@ -65,8 +67,10 @@ class Reader:
         return len(self.result.label) if self.result else 0
 
     def _probe(self, step: int, level: float, ends: Tensor) -> None:
-        logits = class_logits(self.model.step_logits(self.state, step), f"logits of step {step}")
+        outputs = self.model.step_logits(self.state, step)
+        logits = class_logits(outputs, f"logits of step {step}")
         confidence, label = top_class(logits)
+        self.device = device_of(outputs)
         if self.result is None:
             if self.check:
                 self.check(logits.shape[1])
@@ -83,7 +87,7 @@ class Reader:
         if not len(keep):
             self.state = None
         elif hasattr(self.model, "select_rows"):
-            self.state = self.model.select_rows(self.state, keep)
+            self.state = self.model.select_rows(self.state, on_device(keep, self.device))
         else:
             self.state = _select(self.state, keep, len(label), lists_are_rows=False)
 
@@ -95,7 +99,7 @@ def read_all(reader: Reader, /, *inputs: Any, **named: Any) -> Exit:
         if reader.done:
             break
     assert reader.result is not None  # every row ends by the last chunk
-    return reader.result
+    return on_device(reader.result, reader.device)
 
 
 def all_logits(model: StepModel, /, *inputs: Any, **named: Any) -> Tensor:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from lightning_ssrcps.bounds.checks import Array, check_between
+from lightning_ssrcps.caveats import Caveat
 from lightning_ssrcps.evidence import Evidence, Table
 from lightning_ssrcps.methods.base import Method
 from lightning_ssrcps.tasks.inputs import class_logits, class_probabilities, sums_to_one
@@ -37,7 +38,7 @@ class Finding:
     threshold: Threshold
     test: str | None = None
     worth: float | None = None
-    caveats: tuple[str, ...] = ()
+    caveats: tuple[Caveat, ...] = ()
     trace: Mapping[str, Sequence[float]] = field(default_factory=dict)  # for plots
 
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from lightning_ssrcps.bounds.checks import Array
+from lightning_ssrcps.caveats import Caveat
 from lightning_ssrcps.evidence import Evidence, Table
 from lightning_ssrcps.methods.base import Method
 from lightning_ssrcps.tasks.base import Finding, Goal, Task, Threshold
@@ -110,15 +111,17 @@ class PerGroup(Task):
             )
             findings.append(self.task.search(own, shared))
             if findings[-1].test is None:
-                caveats.append(
+                text = (
                     f"Group {name!r} could not be certified from its {len(own.true):,} labeled examples, and "
                     "has the safe threshold. Label more of it, or merge it with another."
                 )
+                caveats.append(Caveat("safe_group", text))
         if caveats and not self.task.safe_is_lossless:
-            caveats.append(
+            text = (
                 f"No group is certified, since the safe threshold of a {type(self.task).__name__} is not "
                 "known to meet alpha."
             )
+            caveats.append(Caveat("safe_group", text))
             return Finding((self.task.safe_threshold,) * len(self.groups), caveats=tuple(caveats))
         worths = [finding.worth for finding in findings if finding.worth is not None]
         return Finding(

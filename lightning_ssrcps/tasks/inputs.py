@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_ssrcps.errors import RowError
+
 
 def as_tensor(values: Any, what: str) -> Tensor:
     if isinstance(values, Tensor):
@@ -29,7 +31,7 @@ def as_float(values: Any, what: str) -> Tensor:
 def refuse_rows(bad: Tensor, message: str) -> None:
     """Raise if any entry of `bad` is set, naming its row."""
     if bad.any():
-        raise ValueError(f"{message} The first is row {int(bad.nonzero()[0, 0])}.")
+        raise RowError(message, int(bad.nonzero()[0, 0]))
 
 
 def check_finite(peak: Tensor, what: str) -> None:
@@ -62,9 +64,10 @@ def class_labels(labels: Tensor, rows: int, classes: int, what: str = "labels") 
     indices = labels.long()
     bad = (indices != labels) | (indices < 0) | (indices >= classes)
     if bad.any():
-        raise ValueError(
+        raise RowError(
             f"The {what} must be whole numbers from 0 to {classes - 1}, got {labels[bad][0].item()}. "
-            "Number them from 0, and pass examples that have none as unlabeled data."
+            "Number them from 0, and pass examples that have none as unlabeled data.",
+            int(bad.nonzero()[0, 0]),
         )
     return indices
 

@@ -13,10 +13,12 @@ from lightning_ssrcps.bounds.checks import check_between
 from lightning_ssrcps.calibration import calibrate
 from lightning_ssrcps.certificate import Certificate
 from lightning_ssrcps.evidence import Table
+from lightning_ssrcps.goals import check_seed, make_goal
 from lightning_ssrcps.inference.fingerprint import fingerprint
 from lightning_ssrcps.methods import get_method
 from lightning_ssrcps.methods.base import Method
-from lightning_ssrcps.summaries import check_seed, gather_evidence, make_goal, summarize
+from lightning_ssrcps.search import gather_evidence
+from lightning_ssrcps.summaries import summarize
 from lightning_ssrcps.tasks import infer_task
 from lightning_ssrcps.tasks.base import Goal, Task
 from lightning_ssrcps.training import agreement

@@ -1,0 +1,60 @@
+"""What weakens or voids a certificate's promise. Programs act on the code, and people read the text."""
+
+from typing import Self
+
+# These mean that the promise cannot be relied on, although its test passed.
+VOIDING = {
+    "selection": "The calibration data helped to choose or steer the weights.",
+    "training_data": "The calibration data includes training examples.",
+    "overlap": "The labeled and the unlabeled data share examples.",
+    "copies": "Every example comes several times.",
+    "cut_short": "Only the start of a stream was read.",
+    "drift": "The labeled and the unlabeled data come from different distributions.",
+    "stale": "The certificate was issued for other weights.",
+    "no_guarantee": "The method is a baseline that promises nothing.",
+}
+# These state a condition or a limit of a promise that stands.
+QUALIFYING = {
+    "asymptotic": "The method holds only as the sample grows.",
+    "pooled": "Several labeled loaders were taken as one sample.",
+    "repeats": "Some texts came more than once.",
+    "rounding": "Reduced precision makes the outputs depend slightly on the batch.",
+    "safe_group": "A group could not be certified, and has the safe threshold.",
+    "bare_call": "Calling the model on bare inputs was not shown to give the certified outputs.",
+    "unchecked": "One of the checks could not run.",
+    "other": "The caveat was added as a plain string.",
+}
+
+
+class Caveat(str):
+    """A sentence with a stable `code`.
+
+    >>> caveat = Caveat("drift", "The two samples differ.")
+    >>> caveat, caveat.code, caveat.voids
+    ('The two samples differ.', 'drift', True)
+    """
+
+    code: str
+
+    def __new__(cls, code: str, text: str) -> Self:
+        if code not in VOIDING and code not in QUALIFYING:
+            raise ValueError(f"the caveat code {code!r:.60} is unknown")
+        caveat = super().__new__(cls, text)
+        caveat.code = code
+        return caveat
+
+    def __getnewargs__(self) -> tuple[str, str]:  # type: ignore[override]
+        return self.code, str(self)
+
+    @property
+    def voids(self) -> bool:
+        """Whether the promise cannot be relied on."""
+        return self.code in VOIDING
+
+
+class Advice(str):
+    """Why nothing was certified, and what would help. It is a warning, and is not stored."""
+
+
+def as_caveat(text: str) -> Caveat:
+    return text if isinstance(text, Caveat) else Caveat("other", text)

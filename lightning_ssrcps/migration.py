@@ -1,0 +1,46 @@
+"""Bringing the JSON of an earlier release up to the present format. The decisions never change."""
+
+from typing import Any
+
+# Format 1 stored only a caveat's text. These phrases are frozen with it.
+FORMAT_1_PHRASES = {
+    "Selection:": "selection",
+    "Group ": "safe_group",
+    "No group is certified": "safe_group",
+    "Stale:": "stale",
+    "The labeled calibration data includes training": "training_data",
+    "The unlabeled calibration data includes training": "training_data",
+    "The labeled and unlabeled data share examples": "overlap",
+    "Every example of a calibration loader": "copies",
+    "limit_val_batches cut": "cut_short",
+    "The model's outputs on the labeled and the unlabeled data": "drift",
+    "The method takes imputed labels": "no_guarantee",
+    "The method relies on the central limit": "asymptotic",
+    "Several labeled loaders": "pooled",
+    "In half precision": "rounding",
+    "`ssrcps_step` and `forward` give different outputs": "bare_call",
+}
+
+
+def upgrade(data: dict[str, Any]) -> dict[str, Any]:
+    """A certificate's data in the present format. What an earlier format did not record is left empty."""
+    if data["format_version"] == 1:
+        data = _from_format_1(data)
+    return data
+
+
+def format_1_code(text: str) -> str:
+    for opening, code in FORMAT_1_PHRASES.items():
+        if text.startswith(opening):
+            return code
+    return "repeats" if "texts repeat an earlier one" in text else "other"
+
+
+def _from_format_1(data: dict[str, Any]) -> dict[str, Any]:
+    added: dict[str, Any] = {
+        "caveat_codes": [format_1_code(text) for text in data.get("caveats", [])],
+        "delivers": {},
+        "route": None,
+        "tensors": {},
+    }
+    return added | data | {"format_version": 2}

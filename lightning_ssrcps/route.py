@@ -1,0 +1,47 @@
+"""A certificate's record of how batches became outputs, so that serving can take the same way."""
+
+from dataclasses import asdict, dataclass
+from typing import Any, Literal, Self, get_args
+
+Key = str | int  # a name in a dict or an object, or a position in a tuple
+Passing = Literal["positional", "keywords", "whole"]
+Form = tuple[tuple[int, ...], ...]  # the shape of one example's part in each output tensor
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where a batch holds the model's inputs and the labels, and how the model takes those inputs."""
+
+    inputs: tuple[Key, ...]
+    label: Key | None
+    passing: Passing = "positional"
+
+    def __post_init__(self) -> None:
+        keys = [*self.inputs, 0 if self.label is None else self.label]
+        if self.passing not in get_args(Passing) or any(type(key) not in (str, int) for key in keys):
+            raise ValueError("a batch's keys must be strings or positions")
+
+
+@dataclass(frozen=True)
+class Route:
+    """
+    Attributes:
+        layout: None if only the module's `ssrcps_step` could read a batch.
+        hooks: the user's hooks that a batch went through, such as "datamodule.on_after_batch_transfer".
+        form: the shapes of the outputs.
+    """
+
+    layout: Layout | None
+    hooks: tuple[str, ...]
+    form: Form
+
+    def to_data(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def from_data(cls, data: dict[str, Any]) -> Self:
+        layout = data["layout"]
+        if layout is not None:
+            layout = Layout(tuple(layout["inputs"]), layout["label"], layout["passing"])
+        form = tuple(tuple(map(int, shape)) for shape in data["form"])
+        return cls(layout, tuple(map(str, data["hooks"])), form)
