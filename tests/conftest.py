@@ -13,6 +13,13 @@ def _seeded_and_quiet():
         logging.getLogger(name).setLevel(logging.ERROR)
 
 
+@pytest.fixture(autouse=True, scope="session")
+def _own_cache(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("SSRCPS_CACHE", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
 def pytest_addoption(parser):
     parser.addoption("--long", action="store_true", help="run the statistical tests with 20 times the trials")
 

@@ -65,7 +65,7 @@ def test_nothing_certified_is_status_1(work, tmp_path, capsys):
 
 def test_classify_prints_the_librarys_results(work, capsys):
     assert run("classify", work / "saved", work / "texts.txt") == 0
-    results = CertifiedClassifier.load(work / "saved").classify(TEXTS[38:])
+    results = CertifiedClassifier.load(work / "saved").classify(TEXTS[38:], 32)
     assert list(map(json.loads, capsys.readouterr().out.splitlines())) == [
         {"text": text, "line": line, **asdict(result)}
         for line, (text, result) in enumerate(zip(TEXTS[38:], results, strict=True), 1)

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -14,36 +14,29 @@ from tqdm.auto import tqdm
 
 from lightning_ssrcps.certificate import Certificate
 from lightning_ssrcps.errors import StaleCertificateError
-from lightning_ssrcps.inference.modules import EarlyExitModule
-from lightning_ssrcps.llm.classifier import Encoded, TextClassifier, Texts
+from lightning_ssrcps.inference.outputs import evaluating, in_precision
+from lightning_ssrcps.llm.classifier import TextClassifier, Texts
+from lightning_ssrcps.llm.gains import Gains
 from lightning_ssrcps.llm.models.loading import Name
+from lightning_ssrcps.llm.models.wrappers import input_device
+from lightning_ssrcps.llm.progress import working
+from lightning_ssrcps.llm.prompts.cutting import Encoded
+from lightning_ssrcps.llm.readers.base import Reader
+from lightning_ssrcps.llm.scheduling import Classification, Reading, Run
 from lightning_ssrcps.llm.storage.folder import SavedFolder, write_folder
-from lightning_ssrcps.llm.storage.saved_logits import batches_by_length
-from lightning_ssrcps.tasks.early_exit import Exit
 
 if TYPE_CHECKING:
     from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
 _WHOLE_WORDS = re.compile(r".*\S(?= )", re.DOTALL)
-
-
-@dataclass(frozen=True)
-class Classification:
-    """The result for one text. `step` counts from 0, and tokens are the text's own, after truncation."""
-
-    label: str
-    index: int
-    confidence: float
-    step: int
-    tokens_read: int
-    tokens_total: int
-    truncated: bool
+_READ_AHEAD = 1024  # texts taken from an iterable whose results have not been yielded yet
 
 
 class CertifiedClassifier:
     """Reads each text only until its certificate allows it to halt.
 
-    Raises `StaleCertificateError` if the certificate was issued for another classifier.
+    Raises `StaleCertificateError` if the certificate was issued for another classifier, or if the classifier
+    is changed later. `gains` says what to expect, if `calibrate` made the certificate.
     """
 
     def __init__(self, classifier: TextClassifier, certificate: Certificate) -> None:
@@ -51,26 +44,61 @@ class CertifiedClassifier:
             raise ValueError(
                 "This certificate is not bound to a classifier. Get one from calibrate() or SSRCPSCallback."
             )
+        if not certificate.task.stepwise:
+            raise ValueError(f"The certificate must be for EarlyExit, got {type(certificate.task).__name__}.")
+        certificate.check_classes(len(classifier.classes))
         self.classifier = classifier
         self.certificate = certificate
-        try:
-            self._module = EarlyExitModule(classifier, certificate)
-        except StaleCertificateError:
-            raise StaleCertificateError(
-                "The classifier's weights, bias or settings are not the ones that were certified. "
-                "Restore the certified model, or calibrate again."
-            ) from None
+        self.gains: Gains | None = None
+        self._check()
 
-    def classify(self, texts: Texts, batch_size: int = 32, progress: bool = False) -> list[Classification]:
-        """Classify texts in batches of similar length. The results are in the order of `texts`."""
-        encoded = self.classifier.encode(texts)
-        results: dict[int, Classification] = {}
-        with tqdm(desc="Classifying", total=len(encoded), unit="text", disable=not progress) as bar:
-            for batch in batches_by_length(encoded, batch_size):
-                exits = self._module([encoded[i] for i in batch])
-                results |= {i: self._result(encoded[i], exits, row) for row, i in enumerate(batch)}
-                bar.update(len(batch))
+    def classify(
+        self, texts: Texts, batch_size: int | None = None, progress: bool = False
+    ) -> list[Classification]:
+        """Classify texts, and return the results in their order. `batch_size` caps the texts in a pass."""
+        with working("Tokenizing", progress):
+            encoded = self.classifier.encode(texts)
+        # The longest go first, so that too little memory shows at once.
+        order = sorted(range(len(encoded)), key=lambda i: -len(encoded[i].tokens))
+        run = self.start(batch_size)
+        results: dict[Hashable, Classification] = {}
+        for i in order:
+            run.add(i, encoded[i])
+        with tqdm(
+            desc="Classifying", total=len(encoded), unit="text", miniters=0, disable=not progress
+        ) as bar:
+            while len(run):
+                halted = run.advance()
+                results.update(halted)
+                bar.update(len(halted))
         return [results[i] for i in range(len(encoded))]
+
+    def classify_iter(
+        self, texts: Iterable[str | Encoded], batch_size: int | None = None
+    ) -> Iterator[Classification]:
+        """Like `classify`, but take texts only as they are needed, and yield each result once it is known.
+
+        If `texts` raises, or holds a bad text, the results of the texts before that come first.
+        """
+        if isinstance(texts, str):
+            raise TypeError("texts must be an iterable of texts, got one string. Put it in a list.")
+        run, source = self.start(batch_size), iter(texts)
+        results: dict[Hashable, Classification] = {}
+        taken = given = 0
+        ending: Exception | None = None
+        while ending is None or len(run):
+            try:
+                while ending is None and run.has_room and taken - given < _READ_AHEAD:
+                    run.add(taken, self.classifier.encode_one(next(source), f"texts[{taken}]"))
+                    taken += 1
+            except Exception as error:
+                ending = error
+            results.update(run.advance())
+            while given in results:
+                yield results.pop(given)
+                given += 1
+        if not isinstance(ending, StopIteration):
+            raise ending
 
     def classify_stream(self, pieces: Iterable[str]) -> Classification:
         """Classify one text that arrives in pieces, and take no more of them than needed.
@@ -79,39 +107,33 @@ class CertifiedClassifier:
         """
         if self.classifier.cutting.step_tokens is None:
             raise ValueError("A stream needs a classifier with step_tokens: equal parts need the whole text.")
-        stream, fed = self._module.stream(), list[int]()
+        run, reading = self.start(), Reading(Encoded([], [], truncated=False))
+        probed: list[int] = []
         for text, finished in _whole_words(pieces):
             if not finished and not self.classifier.tokenize(text):
                 continue
-            known = self.classifier.encode_one(text, "The stream")
-            if known.tokens[: len(fed)] != fed:
+            known = reading.text = self.classifier.encode_one(text, "The stream")
+            if known.tokens[: len(probed)] != probed or len(known.tokens) == len(probed):
                 break
             # Only a token after a step shows that the step is not the last.
-            ends = known.ends if finished or known.truncated else known.ends[:-1]
-            for end in [end for end in ends if end > len(fed)]:
-                exits = stream.feed([known.tokens[len(fed) : end]], last=end == len(known.tokens))
-                if exits is not None:
-                    return self._result(known, exits, 0)
-                fed = known.tokens[:end]
+            settled = len(known.ends) if finished or known.truncated else len(known.ends) - 1
+            while (step := run.next_step(reading)) < settled:
+                (result,) = run.probe([reading])
+                if result is not None:
+                    return result
+                probed = known.tokens[: known.ends[step]]
         raise ValueError(
             "This tokenizer joins tokens across words, so it cannot read a stream. Use classify."
         )
 
-    def _result(self, text: Encoded, exits: Exit, row: int) -> Classification:
-        index, step = int(exits.label[row]), int(exits.step[row])
-        return Classification(
-            label=self.classifier.classes[index],
-            index=index,
-            confidence=float(exits.confidence[row]),
-            step=step,
-            tokens_read=text.ends[step],
-            tokens_total=len(text.tokens),
-            truncated=text.truncated,
-        )
+    def start(self, batch_size: int | None = None) -> Run:
+        """Begin a run that the caller drives, as a server does: texts join it and leave it at any time."""
+        return Run(self.classifier, self.certificate, self._serving, batch_size)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write the certificate and the classifier's settings. The weights are referred to, not copied."""
-        write_folder(Path(folder), self.classifier, self.certificate)
+        self._check_if_changed()
+        write_folder(Path(folder), self.classifier, self.certificate, self.gains)
 
     @classmethod
     def load(
@@ -123,8 +145,31 @@ class CertifiedClassifier:
     ) -> CertifiedClassifier:
         """Load a saved folder. Pass `model` or `tokenizer` if they have moved, or are loaded already."""
         saved = SavedFolder.read(Path(folder))
-        classifier = saved.build(model, tokenizer)
-        return cls(classifier if device is None else classifier.to(device), saved.certificate)
+        certified = cls(saved.build(model, tokenizer, device), saved.certificate)
+        certified.gains = saved.gains
+        return certified
+
+    @contextmanager
+    def _serving(self) -> Iterator[Reader]:
+        self._check_if_changed()
+        callers_autocast_off = torch.autocast(input_device(self.classifier).type, enabled=False)
+        with evaluating(self.classifier), callers_autocast_off:  # noqa: SIM117
+            with in_precision(self.classifier, self.certificate.precision):
+                yield self._reader
+
+    def _check_if_changed(self) -> None:
+        if self.classifier.stamp() != self._stamp:
+            self._check()
+
+    def _check(self) -> None:
+        """Compare the classifier with the certificate, and drop whatever was read before."""
+        stamp = self.classifier.stamp()
+        if self.classifier.fingerprint() != self.certificate.fingerprint:
+            raise StaleCertificateError(
+                "The classifier's weights, adapters, bias or settings are not the ones that were certified. "
+                "Restore the certified model, or calibrate again."
+            )
+        self._stamp, self._reader = stamp, self.classifier.new_reader()
 
 
 def _whole_words(pieces: Iterable[str]) -> Iterator[tuple[str, bool]]:

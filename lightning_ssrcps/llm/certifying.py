@@ -7,16 +7,22 @@ from dataclasses import replace
 from pathlib import Path
 
 import torch
+from torch import Tensor
 
 from lightning_ssrcps.calibration import certify
+from lightning_ssrcps.caveats import Caveat
+from lightning_ssrcps.certificate import Certificate
 from lightning_ssrcps.errors import warn
-from lightning_ssrcps.inference.fingerprint import fingerprint
-from lightning_ssrcps.inference.outputs import evaluating
 from lightning_ssrcps.llm.bias import MIN_TEXTS, check_shares, fit_bias
 from lightning_ssrcps.llm.certified import CertifiedClassifier
 from lightning_ssrcps.llm.classifier import TextClassifier
+from lightning_ssrcps.llm.gains import measure_gains
 from lightning_ssrcps.llm.models.identity import text_digest
+from lightning_ssrcps.llm.models.precision import coarse_arithmetic
+from lightning_ssrcps.llm.progress import working
+from lightning_ssrcps.llm.prompts.cutting import Encoded
 from lightning_ssrcps.llm.prompts.texts import clean
+from lightning_ssrcps.llm.readers.base import check_batch_size
 from lightning_ssrcps.llm.storage.saved_logits import collect_logits
 from lightning_ssrcps.summaries import check_seed, make_goal
 from lightning_ssrcps.tasks import EarlyExit
@@ -28,10 +34,7 @@ _PRECISIONS = {
     torch.float64: "64-true",
 }
 _FEW_REPEATS = 0.01
-_ROUNDING = (
-    "In half precision, rounding makes the logits served differ slightly from those calibrated, so a text "
-    "close to a threshold can halt at another step. Use float32 to avoid it."
-)
+_SERVED_SAMPLE = 200  # texts that are classified again, to measure the effect of coarse rounding
 
 
 def calibrate(
@@ -48,7 +51,7 @@ def calibrate(
     class_shares: Sequence[float] | None = None,
     keep_repeats: bool | None = None,
     outputs: str | os.PathLike[str] | None = None,
-    batch_size: int = 8,
+    batch_size: int | None = None,
     progress: bool = True,
     seed: int = 0,
 ) -> CertifiedClassifier:
@@ -63,11 +66,13 @@ def calibrate(
         keep_repeats: True if repeated texts are independent draws, and False if they are copies. By default
             up to 1% are taken for copies, and more are an error.
         outputs: A folder for the model's outputs. Texts that it already holds are not read again.
+        batch_size: The most texts in one pass. By default, passes are sized by their tokens.
     """
     # Whatever can be refused is refused before the long run.
     task = EarlyExit(marginal=marginal)
     goal = make_goal(task, method, alpha, delta, None)
     check_seed(seed)
+    check_batch_size(batch_size)
     if len(labeled) != len(labels):
         raise ValueError(f"There are {len(labeled)} labeled texts and {len(labels)} labels.")
     if not len(labeled) and task.needs_labels(goal.method):
@@ -76,7 +81,8 @@ def calibrate(
         raise ValueError("class_shares is only for bias correction. Set bias_texts too.")
     check_shares(class_shares, len(classifier.classes))
     targets = classifier.class_indices(labels)
-    encoded = classifier.encode(labeled, "labeled") + classifier.encode(unlabeled, "unlabeled")
+    with working("Tokenizing", progress):
+        encoded = classifier.encode(labeled, "labeled") + classifier.encode(unlabeled, "unlabeled")
     texts = [*labeled, *unlabeled]
 
     kept, caveats = _sift_repeats(texts, targets.tolist(), keep_repeats)
@@ -86,39 +92,79 @@ def calibrate(
         raise ValueError("There are no texts left to certify with. Give more unlabeled or labeled texts.")
     if not for_bias:
         classifier.check_unseen(texts)
-    if torch.finfo(classifier.model.dtype).bits == 16:
-        caveats.append(_ROUNDING)
     for caveat in caveats:
         warn(caveat)
+    classifier = classifier.for_new_certificate()
 
     folder = None if outputs is None else Path(outputs)
-    with evaluating(classifier), torch.autocast(classifier.model.device.type, enabled=False):
-        rows = collect_logits(classifier, [encoded[i] for i in kept], folder, batch_size, progress)
-    logits = dict(zip(kept, rows, strict=True))
+    rows = collect_logits(classifier, [encoded[i] for i in kept], folder, batch_size, progress)
+    raw = dict(zip(kept, rows, strict=True))
     if for_bias:
-        bias = fit_bias([logits[i] for i in for_bias], classifier.cutting.max_steps, class_shares)
+        bias = fit_bias([raw[i] for i in for_bias], classifier.cutting.max_steps, class_shares)
         classifier = classifier.with_bias(bias, (text_digest(texts[i]) for i in for_bias))
 
-    certificate = certify(
-        task,
-        [classifier.correct(logits[i]) for i in with_label] or None,
-        targets[with_label] if with_label else None,
-        [classifier.correct(logits[i]) for i in without_label] or None,
-        alpha=alpha,
-        delta=delta,
-        method=method,
-        seed=seed,
-    )
+    used = with_label + without_label
+    logits, targets = [classifier.correct(raw[i]) for i in used], targets[with_label]
+    with working("Certifying", progress):
+        certificate = certify(
+            task,
+            logits[: len(with_label)] or None,
+            targets if with_label else None,
+            logits[len(with_label) :] or None,
+            alpha=alpha,
+            delta=delta,
+            method=method,
+            seed=seed,
+        )
+    certificate = replace(certificate, caveats=(*certificate.caveats, *caveats))
+    return bind(classifier, certificate, [encoded[i] for i in used], logits, targets, progress)
+
+
+def bind(
+    classifier: TextClassifier,
+    certificate: Certificate,
+    texts: Sequence[Encoded],
+    logits: list[Tensor],
+    labels: Tensor,
+    progress: bool = True,
+) -> CertifiedClassifier:
+    """Tie a certificate to the classifier that gave its `logits`, and say what it gains on those `texts`.
+
+    `labels` are those of the first texts, which must be a random sample for the accuracy to mean anything.
+    """
     certificate = replace(
-        certificate,
-        caveats=(*certificate.caveats, *caveats),
-        precision=_PRECISIONS[classifier.model.dtype],
-        fingerprint=fingerprint(classifier.state_dict()),
+        certificate, precision=_PRECISIONS[classifier.model.dtype], fingerprint=classifier.fingerprint()
     )
-    return CertifiedClassifier(classifier, certificate)
+    certified = CertifiedClassifier(classifier, certificate)
+    if cause := coarse_arithmetic(classifier.model):
+        caveat = _rounding_caveat(certified, cause, texts, logits, progress)
+        certified.certificate = replace(certificate, caveats=(*certificate.caveats, caveat))
+        warn(caveat)
+    cost = classifier.new_reader().cost
+    certified.gains = measure_gains(certificate, classifier.classes, texts, logits, labels, cost)
+    for message in certified.gains.warnings():
+        warn(message)
+    return certified
 
 
-def _sift_repeats(texts: list[str], labels: list[int], keep: bool | None) -> tuple[list[int], list[str]]:
+def _rounding_caveat(
+    certified: CertifiedClassifier, cause: str, texts: Sequence[Encoded], logits: list[Tensor], progress: bool
+) -> Caveat:
+    """Serve a sample of the calibration texts, and count the decisions that are not the calibrated ones."""
+    sample = random.Random(0).sample(range(len(texts)), min(len(texts), _SERVED_SAMPLE))
+    calibrated = certified.certificate.predict([logits[i] for i in sample])
+    served = certified.classify([texts[i] for i in sample], progress=progress)
+    labels = int((torch.tensor([result.index for result in served]) != calibrated.label).sum())
+    steps = int((torch.tensor([result.step for result in served]) != calibrated.step).sum())
+    return Caveat(
+        "rounding",
+        f"With {cause}, a text's logits depend slightly on its batch, so those served differ from those "
+        f"calibrated. Of {len(sample)} calibration texts classified again, {labels} got another label and "
+        f"{steps} halted at another step. Use plain float32 to avoid it.",
+    )
+
+
+def _sift_repeats(texts: list[str], labels: list[int], keep: bool | None) -> tuple[list[int], list[Caveat]]:
     """Return the indices to use and a report of any repeats. The labeled texts come first in `texts`."""
     first: dict[str, int] = {}
     originals = [first.setdefault(clean(text), i) for i, text in enumerate(texts)]
@@ -134,7 +180,9 @@ def _sift_repeats(texts: list[str], labels: list[int], keep: bool | None) -> tup
     if conflicts:
         report += f" In {conflicts:,}, the label differs from the first one."
     if keep:
-        return list(range(len(texts))), [f"{report} The guarantee needs them to be independent draws."]
+        return list(range(len(texts))), [
+            Caveat("repeats", f"{report} The guarantee needs them to be independent draws.")
+        ]
     # Dropping real repeats would hide a text that is much of the traffic, and keeping copies would
     # overstate the evidence. Only the user knows which these are.
     in_both = {original for i, original in repeats if original < len(labels) <= i}
@@ -144,7 +192,7 @@ def _sift_repeats(texts: list[str], labels: list[int], keep: bool | None) -> tup
             "If they are copies, pass keep_repeats=False (--no-keep-repeats)."
         )
     advice = "If they repeat in real use too, the guarantee needs keep_repeats=True."
-    return list(first.values()), [f"{report} Each was used once. {advice}"]
+    return list(first.values()), [Caveat("repeats", f"{report} Each was used once. {advice}")]
 
 
 def _set_aside(indices: list[int], count: int, seed: int) -> tuple[list[int], list[int]]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from itertools import pairwise, zip_longest
 from typing import TYPE_CHECKING, Any
 
@@ -14,28 +14,27 @@ from lightning.pytorch import LightningModule
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from lightning_ssrcps.errors import warn
+from lightning_ssrcps.inference.fingerprint import fingerprint
 from lightning_ssrcps.llm.bias import fit_bias
 from lightning_ssrcps.llm.models import identity
 from lightning_ssrcps.llm.models.loading import Name, Source, context_length
+from lightning_ssrcps.llm.models.wrappers import bare_model, input_device, state_with_offloaded
+from lightning_ssrcps.llm.progress import working
 from lightning_ssrcps.llm.prompts.cutting import Cutting, Encoded
 from lightning_ssrcps.llm.prompts.prompt import Template, causal_prompt, classifier_prompt
 from lightning_ssrcps.llm.prompts.texts import TextEncoder, check_text
-from lightning_ssrcps.llm.readers import packing
-from lightning_ssrcps.llm.readers.rereading import reread
+from lightning_ssrcps.llm.readers.base import Memory, Question, Reader
+from lightning_ssrcps.llm.readers.packing import PackingReader
+from lightning_ssrcps.llm.readers.rereading import PlainReader
+from lightning_ssrcps.llm.readers.trials import obstacle
 
 if TYPE_CHECKING:
     from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
 _DEFAULT_STEPS = 10
 _DEFAULT_MAX_TOKENS = 512
-
-
-@dataclass
-class _Reading:
-    """Between steps: each row's prompt so far, and the cache of what the model has seen of it."""
-
-    rows: list[list[int]]
-    memory: packing.Memory | None
+_ADAPTERS = "adapter settings"
 
 
 Texts = Sequence[str | Encoded]
@@ -55,6 +54,7 @@ class TextClassifier(LightningModule):
         tokenizer: A name or a loaded tokenizer. The default is the model's own.
         dtype: The type to load the weights in. The default is `"float32"`.
         revision: The hub branch, tag or commit to load.
+        skip_thinking: Give a model that thinks an empty thought, so that it is scored where its answer goes.
     """
 
     bias: Tensor
@@ -71,11 +71,13 @@ class TextClassifier(LightningModule):
         tokenizer: Name | PreTrainedTokenizerBase | None = None,
         dtype: str | None = None,
         revision: str | None = None,
+        skip_thinking: bool = True,
     ) -> None:
         super().__init__()
         if (template is None) != (answers is None):
             raise ValueError("Give a template and answers for a language model, or neither for a classifier.")
         self.template = copy.deepcopy(template)
+        self.skip_thinking = skip_thinking
         self.answers = None if answers is None else _named_answers(answers)
         if steps is None and step_tokens is None:
             steps = _DEFAULT_STEPS
@@ -88,25 +90,29 @@ class TextClassifier(LightningModule):
         if template is None or self.answers is None:
             self.prompt = classifier_prompt(tokenizer)
         else:
-            self.prompt = causal_prompt(tokenizer, template, list(self.answers.values()))
+            self.prompt = causal_prompt(tokenizer, template, list(self.answers.values()), skip_thinking)
         self.tokenize = TextEncoder(tokenizer, self.prompt.lead)
 
+        self.loaded_by_name = isinstance(model, Name)
         if isinstance(model, Name):
             model = self.source.load_model(dtype or "float32", causal=template is not None)
         elif dtype is not None and str(model.dtype) != f"torch.{dtype}":
             raise ValueError(f"dtype={dtype!r} was asked for, but the loaded model is {model.dtype}.")
         self.model = model
-        self.classes = _class_names(model, self.answers)
+        self.classes = _class_names(bare_model(model), self.answers)
         room = context_length(model, tokenizer) - self.prompt.overhead
         self.cutting = Cutting(_fit_context(max_tokens, room), steps, step_tokens)
         self.register_buffer("bias", torch.zeros(self.cutting.max_steps, len(self.classes)))
         self.bias_texts: frozenset[str] = frozenset()  # digests of the texts that the bias was fitted on
+        self.binds_adapters = True  # False under a certificate from before their settings were recorded
+        self._kept: tuple[Any, Reader] | None = None
         self.eval()
 
-        obstacle = packing.obstacle(model, self.prompt, self.cutting.max_tokens)
-        self.cached = obstacle is None
-        if obstacle and template is not None:
-            warnings.warn(f"Each step will re-read its prefix, which is slow: {obstacle}.", stacklevel=2)
+        with working("Trying the model"):
+            reason = obstacle(model, self.prompt, self.cutting.max_tokens)
+        self.cached = reason is None
+        if reason and template is not None:
+            warnings.warn(f"Each step will re-read its prefix, which is slow: {reason}.", stacklevel=2)
 
     def encode(self, texts: Texts | Mapping[str, Texts], name: str = "texts") -> list[Encoded]:
         """Tokenize, truncate and cut. Calibration and inference both start here."""
@@ -114,11 +120,11 @@ class TextClassifier(LightningModule):
             raise TypeError(f"{name} must be a list of texts, got one string. Put it in a list.")
         if isinstance(texts, Mapping):  # a batch from a dataset of dicts
             texts = texts["text"]
-        return [
-            t if isinstance(t, Encoded) else self.encode_one(t, f"{name}[{i}]") for i, t in enumerate(texts)
-        ]
+        return [self.encode_one(text, f"{name}[{i}]") for i, text in enumerate(texts)]
 
-    def encode_one(self, text: str, name: str) -> Encoded:
+    def encode_one(self, text: str | Encoded, name: str) -> Encoded:
+        if isinstance(text, Encoded):
+            return text
         check_text(text, name)
         tokens = self.tokenize(text)
         if not tokens:
@@ -126,35 +132,52 @@ class TextClassifier(LightningModule):
         kept = tokens[: self.cutting.max_tokens]
         return Encoded(kept, self.cutting.ends(len(kept)), truncated=len(kept) < len(tokens))
 
-    @torch.no_grad()
-    def raw_logits(self, texts: Texts) -> list[Tensor]:
-        """Read a batch to its end, and return `[steps, classes]` for each text, before bias correction."""
-        encoded, prefix = self.encode(texts), self.prompt.prefix
+    def new_reader(self) -> Reader:
+        """A reader for the model as it is now. It reads the prompt's start once, when first asked."""
+        if self.cached:
+            return PackingReader(bare_model(self.model), self.prompt)
+        return PlainReader(self.model, self.prompt)
+
+    def _kept_reader(self) -> Reader:
+        """The same reader from batch to batch, for as long as the model and its mode stay the same."""
+        device = input_device(self.model).type
+        autocast = torch.is_autocast_enabled(device), torch.get_autocast_dtype(device)
+        state = self.stamp(), autocast, self.model.training
+        if self._kept is None or self._kept[0] != state:
+            self._kept = state, self.new_reader()
+        return self._kept[1]
+
+    def _raw_logits(self, texts: Texts, reader: Reader, batch_size: int | None = None) -> list[Tensor]:
+        """Read texts to their ends, and return `[steps, classes]` for each, before bias correction."""
+        encoded = self.encode(texts)
         if not encoded:
             raise ValueError("Expected at least one text, got none.")
-        rows = [prefix + text.tokens for text in encoded]
-        ends = [[len(prefix) + end for end in text.ends] for text in encoded]
-        return (packing.read if self.cached else reread)(self.model, self.prompt, rows, ends)
+        return reader.read_all([Question(text.tokens, text.ends) for text in encoded], batch_size)
 
     def correct(self, logits: Tensor) -> Tensor:
         """Add the bias to one text's `[steps, classes]`."""
         return logits + self.bias[: len(logits)].to(logits)
 
+    def correct_step(self, logits: Tensor, step: int) -> Tensor:
+        return logits + self.bias[step].to(logits)
+
     def forward(self, texts: Texts) -> Tensor:
         """Return logits `[texts, steps, classes]`. The steps that a text does not have are `-inf`."""
-        logits = [self.correct(row) for row in self.raw_logits(texts)]
+        return self._logits(texts, self.new_reader())
+
+    def _logits(self, texts: Texts, reader: Reader) -> Tensor:
+        logits = [self.correct(row) for row in self._raw_logits(texts, reader)]
         return pad_sequence(logits, batch_first=True, padding_value=-torch.inf)
 
     def debiased(
-        self, texts: Sequence[str], class_shares: Sequence[float] | None = None, batch_size: int = 8
+        self, texts: Sequence[str], class_shares: Sequence[float] | None = None, batch_size: int | None = None
     ) -> TextClassifier:
         """Return a classifier on the same model that gives each class its share of `texts` at every step.
 
         The shares are equal by default. These texts are then refused as calibration data.
         """
-        encoded = self.encode(texts)
-        batches = (encoded[start : start + batch_size] for start in range(0, len(encoded), batch_size))
-        logits = [row for batch in batches for row in self.raw_logits(batch)]
+        with working("Fitting the bias"):
+            logits = self._raw_logits(texts, self.new_reader(), batch_size)
         bias = fit_bias(logits, self.cutting.max_steps, class_shares)
         return self.with_bias(bias, map(identity.text_digest, texts))
 
@@ -163,6 +186,14 @@ class TextClassifier(LightningModule):
         twin = copy.copy(self)
         twin._buffers = {"bias": bias.to(self.bias)}
         twin.bias_texts = frozenset(fitted_on)
+        return twin
+
+    def for_new_certificate(self) -> TextClassifier:
+        """This classifier, with everything in its fingerprint that an older certificate left out."""
+        if self.binds_adapters:
+            return self
+        twin = copy.copy(self)
+        twin.binds_adapters = True
         return twin
 
     def check_unseen(self, texts: Iterable[str]) -> None:
@@ -182,25 +213,19 @@ class TextClassifier(LightningModule):
     def step_counts(self, texts: Texts) -> Tensor:
         return torch.tensor([len(text.ends) for text in self.encode(texts)])
 
-    def read_step(self, state: _Reading | None, chunk: list[list[int]], step: int) -> _Reading:
+    def read_step(self, state: list[Question] | None, chunk: list[list[int]], step: int) -> list[Question]:
         if state is None:
-            memory = packing.Memory(len(chunk), self.model.device) if self.cached else None
-            state = _Reading([self.prompt.prefix] * len(chunk), memory)
-        return _Reading([row + more for row, more in zip(state.rows, chunk, strict=True)], state.memory)
+            state = [Question([], [], Memory()) for _ in chunk]
+        return [
+            Question(row.tokens + more, [len(row.tokens) + len(more)], row.memory)
+            for row, more in zip(state, chunk, strict=True)
+        ]
 
-    @torch.no_grad()
-    def step_logits(self, state: _Reading, step: int) -> Tensor:
-        ends = [[len(row)] for row in state.rows]
-        if state.memory is None:
-            logits = torch.cat(reread(self.model, self.prompt, state.rows, ends))
-        else:
-            logits = torch.cat(packing.read(self.model, self.prompt, state.rows, ends, state.memory))
-        return logits + self.bias[step].to(logits)
+    def step_logits(self, state: list[Question], step: int) -> Tensor:
+        return self.correct_step(torch.cat(self._kept_reader().read_all(state)), step)
 
-    def select_rows(self, state: _Reading, rows: Tensor) -> _Reading:
-        if state.memory is not None:
-            state.memory.select(rows)
-        return _Reading([state.rows[row] for row in rows.tolist()], state.memory)
+    def select_rows(self, state: list[Question], rows: Tensor) -> list[Question]:
+        return [state[row] for row in rows.tolist()]
 
     # Lightning
 
@@ -213,7 +238,13 @@ class TextClassifier(LightningModule):
         else:
             texts, labels = batch[0], batch[1] if len(batch) > 1 else None
         self.check_unseen(texts)
-        return self(texts), None if labels is None else self.class_indices(labels)
+        return self._logits(texts, self._kept_reader()), None if labels is None else self.class_indices(
+            labels
+        )
+
+    def on_validation_start(self) -> None:
+        self._kept = None  # weight averaging writes through `.data`, which the stamp misses
+        self.binds_adapters = True
 
     def validation_step(self, *args: Any, **kwargs: Any) -> None:
         """Do nothing: `Trainer.validate` needs the method, and the callback makes its own pass."""
@@ -229,7 +260,7 @@ class TextClassifier(LightningModule):
     # What a certificate's fingerprint covers, besides the weights and the bias
 
     def rule(self) -> dict[str, Any]:
-        return {
+        rule = {
             "tokenizer": identity.describe_tokenizer(self.tokenizer),
             "template": [self.prompt.prefix, self.prompt.lead, self.prompt.suffix],
             "answers": self.prompt.answers,
@@ -238,13 +269,35 @@ class TextClassifier(LightningModule):
             "model configuration": identity.describe_config(self.model.config),
             "dtype": identity.describe_dtypes(self.model),
         }
+        if self.binds_adapters and (settings := identity.describe_adapters(self.model)):
+            rule[_ADAPTERS] = settings
+        return rule
 
     def get_extra_state(self) -> dict[str, Any]:
         return {"rule": self.rule(), "bias_texts": sorted(self.bias_texts)}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
-        identity.check_same_rule(state["rule"], self.rule())
+        certified = state["rule"]
+        actual = self.rule()
+        unrecorded = _ADAPTERS in actual and _ADAPTERS not in certified
+        if unrecorded:  # either it predates such records, or the fingerprint will show the adapter's weights
+            del actual[_ADAPTERS]
+        identity.check_same_rule(certified, actual)
+        if unrecorded:
+            warn(
+                "The certificate does not record adapters' settings, so they are unchecked. Calibrate again."
+            )
+            self.binds_adapters = False
         self.bias_texts = frozenset(state["bias_texts"])
+
+    def fingerprint(self) -> str:
+        with working("Hashing the weights"):
+            return fingerprint(state_with_offloaded(self))
+
+    def stamp(self) -> tuple[Any, ...]:
+        """Far quicker than the fingerprint, and for telling within one process that it may have changed."""
+        parts = self.prompt, self.cutting, self.classes, len(self.tokenizer)
+        return identity.stamp(self.model), identity.tensor_stamp(self.bias), parts
 
 
 def _named_answers(answers: Mapping[str, str] | Sequence[str]) -> dict[str, str]:

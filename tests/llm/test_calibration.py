@@ -11,15 +11,17 @@ QUICK = {"alpha": 0.2, "batch_size": 50, "progress": False}
 
 
 def count_rows(classifier, stop_after=None):
-    """Record the size of each batch that the model reads, and press Ctrl-C after some."""
-    sizes = []
+    """Record how many texts each pass reads, and press Ctrl-C after some passes."""
+    sizes, reader = [], classifier.new_reader()
+    read = reader.read
 
-    def hook(module, inputs):
+    def counted(questions):
         if len(sizes) == stop_after:
             raise KeyboardInterrupt
-        sizes.append(len(inputs[0]))
+        sizes.append(len(questions))
+        return read(questions)
 
-    classifier.model.get_input_embeddings().register_forward_pre_hook(hook)
+    reader.read, classifier.new_reader = counted, lambda: reader
     return sizes
 
 
@@ -52,19 +54,20 @@ def test_texts_that_fit_the_bias_do_not_certify():
 
 def test_an_interrupted_run_resumes_and_another_alpha_reads_nothing(tmp_path):
     first, second = tiny.classifier(), tiny.classifier()
-    count_rows(first, stop_after=2)
+    finished = count_rows(first, stop_after=2)
     with pytest.raises(KeyboardInterrupt):
         calibrate(first, TEXTS, outputs=tmp_path, **QUICK)
 
     sizes = count_rows(second)
     resumed = calibrate(second, TEXTS, outputs=tmp_path, **QUICK)
-    assert sum(sizes) == 200
+    assert 0 < sum(sizes) == len(TEXTS) - sum(finished) < len(TEXTS)
+    sizes.clear()
     assert resumed.certificate == calibrate(tiny.classifier(), TEXTS, **QUICK).certificate
     other = calibrate(second, TEXTS, outputs=tmp_path, bias_texts=30, **QUICK | {"alpha": 0.3})
-    assert (sum(sizes), other.certificate.alpha) == (200, 0.3)
+    assert (sizes, other.certificate.alpha) == ([], 0.3)
 
 
-@pytest.mark.filterwarnings("ignore:Could not certify")
+@pytest.mark.filterwarnings("ignore:Could not certify", "ignore:.*nearly one answer")
 def test_saved_outputs_serve_only_the_rule_that_made_them(tmp_path):
     calibrate(tiny.classifier(), TEXTS[:20], outputs=tmp_path, **QUICK)
     for other in (
@@ -74,7 +77,7 @@ def test_saved_outputs_serve_only_the_rule_that_made_them(tmp_path):
     ):
         sizes = count_rows(other)
         calibrate(other, TEXTS[:20], outputs=tmp_path, **QUICK)
-        assert sizes == [20]
+        assert sum(sizes) == 20
 
 
 def test_damaged_outputs_are_computed_again(tmp_path):

@@ -45,7 +45,7 @@ def test_tokens_are_read_once_halted_rows_leave_and_idle_steps_are_not_probed(ce
     clear, mixed = served.classify(["good " * 40, "good bad " * 20])
     prefix, probe = len(classifier.prompt.prefix), len(classifier.prompt.suffix)
     assert (clear.step, clear.tokens_read, mixed.step, mixed.tokens_read) == (1, 20, 3, 40)
-    assert shapes == [(2, prefix + 20 + probe), (1, 20 + probe)]
+    assert shapes == [(1, prefix), (1, 2 * (20 + probe)), (1, 20 + probe)]
 
 
 @pytest.mark.parametrize("piece", [1, 13, 1000])

@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from lightning_ssrcps.llm.readers import packing, rereading
+from lightning_ssrcps.llm.readers import architectures
 from tests.llm import tiny
 
 TEXTS = [
@@ -72,7 +72,7 @@ def assert_readers_agree(classifier, texts=TEXTS):
         live, state = [live[i] for i in keep], classifier.select_rows(state, torch.tensor(keep).long())
 
 
-@pytest.mark.parametrize("kind", sorted(packing.PACKABLE))
+@pytest.mark.parametrize("kind", sorted(architectures.PACKABLE))
 def test_every_packable_architecture(kind):
     classifier = tiny.classifier(tiny.model(kind, **SETTINGS.get(kind, {})))
     assert classifier.cached
@@ -113,7 +113,7 @@ def test_all_steps_take_one_pass_and_never_the_whole_vocabulary():
     classifier.model.base_model.register_forward_hook(lambda *_: calls.append("body"))
     classifier.model.lm_head.register_forward_hook(lambda *_: calls.append("head"))
     assert classifier(TEXTS).shape == (len(TEXTS), 4, 2)
-    assert calls == ["body"]
+    assert calls == ["body", "body"], "one pass for the start of the prompt, and one for all the texts"
 
 
 LONGROPE = {"rope_type": "longrope", "short_factor": [1.0] * 4, "long_factor": [4.0] * 4, "rope_theta": 1e4}
@@ -147,7 +147,7 @@ def test_a_listed_model_that_behaves_otherwise_falls_back():
     assert_readers_agree(classifier, TEXTS[:2])
 
 
-@pytest.mark.parametrize("kind", [*sorted(rereading.PADDABLE), "fnet"])
+@pytest.mark.parametrize("kind", [*sorted(architectures.PADDABLE), "fnet"])
 def test_encoders_reread(kind):
     model = tiny.model(kind, head=True, num_labels=3, **SETTINGS.get(kind, {}))
     classifier = tiny.classifier(model, None, None, tokenizer=tiny.tokenizer(template="<s> $A </s>"))

@@ -5,9 +5,13 @@ from __future__ import annotations
 import hashlib
 import json
 from collections.abc import Mapping
+from dataclasses import fields
 from typing import TYPE_CHECKING, Any
 
+import torch
+
 from lightning_ssrcps.errors import StaleCertificateError
+from lightning_ssrcps.llm.models import adapters
 from lightning_ssrcps.llm.prompts.texts import clean
 
 if TYPE_CHECKING:
@@ -17,6 +21,11 @@ if TYPE_CHECKING:
 _INERT = frozenset({
     "architectures", "auto_map", "dtype", "gguf_file", "id2label", "label2id", "output_attentions",
     "output_hidden_states", "problem_type", "return_dict", "transformers_version", "use_cache",
+})  # fmt: skip
+# The same for an adapter's configuration. Saving an adapter rewrites most of these.
+_INERT_IN_ADAPTERS = frozenset({
+    "auto_mapping", "base_model_name_or_path", "exclude_modules", "inference_mode", "init_lora_weights",
+    "lora_dropout", "modules_to_save", "peft_version", "revision", "runtime_config", "target_modules",
 })  # fmt: skip
 
 _SAMPLE = "The  Quick,\tbrown fox's 1234.5 naïve ＣＡＦÉ…\n\n東京 🙂"
@@ -52,10 +61,37 @@ def describe_config(config: PreTrainedConfig) -> str:
     return digest(json.dumps(settings, sort_keys=True, default=str))
 
 
+def describe_adapters(model: Any) -> str | None:
+    """Hash how the adapters are configured, scaled and switched. None if the model has none."""
+    settings = adapters.switches(model)
+    for name, config in adapters.configs(model).items():
+        defaults = {field.name: field.default for field in fields(config)}
+        own = {key: value for key, value in config.to_dict().items() if key not in _INERT_IN_ADAPTERS}
+        settings[name] = _changed(own, defaults)
+    return digest(json.dumps(settings, sort_keys=True, default=_as_json)) if settings else None
+
+
 def describe_dtypes(model: PreTrainedModel) -> str:
     """List the float types in use. Buffers count: `.to()` rounds the rotary table, which is not saved."""
     tensors = [*model.parameters(), *model.buffers()]
     return ", ".join(sorted({str(t.dtype).removeprefix("torch.") for t in tensors if t.is_floating_point()}))
+
+
+def stamp(model: Any) -> tuple[Any, ...]:
+    """A summary that changes when the model does, and is quick enough to compare before every pass.
+
+    It misses only writes through `.data`, which torch does not count.
+    """
+    weights = [tensor_stamp(weight) for weight in model.parameters()]
+    config = {name: value for name, value in vars(model.config).items() if not name.startswith("_")}
+    return weights, repr(adapters.switches(model)), repr(config)
+
+
+def tensor_stamp(tensor: torch.Tensor) -> tuple[Any, ...]:
+    if tensor.is_meta:  # accelerate replaces an offloaded weight at every call
+        return ()
+    writes = None if tensor.is_inference() else tensor._version
+    return tensor.data_ptr(), tensor.dtype, tensor.device, writes
 
 
 def check_same_rule(certified: Mapping[str, Any], actual: Mapping[str, Any]) -> None:
@@ -71,6 +107,10 @@ def check_same_rule(certified: Mapping[str, Any], actual: Mapping[str, Any]) -> 
             f"This classifier differs from the certified one in: {', '.join(differences)}. "
             "Restore what changed, or calibrate again."
         )
+
+
+def _as_json(value: Any) -> Any:
+    return sorted(value) if isinstance(value, set | frozenset) else str(value)
 
 
 def _changed(settings: Mapping[str, Any], defaults: Any) -> dict[str, Any]:

@@ -3,12 +3,19 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from difflib import get_close_matches
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import torch
+
+from lightning_ssrcps.llm.models import adapters, gguf_cache
+from lightning_ssrcps.llm.models.wrappers import bare_model
+from lightning_ssrcps.llm.progress import working
 
 if TYPE_CHECKING:
     from transformers import PreTrainedModel, PreTrainedTokenizerBase
@@ -16,6 +23,14 @@ if TYPE_CHECKING:
 Name = str | os.PathLike
 
 DTYPES = ("float32", "bfloat16", "float16", "float64")
+
+
+class NotFoundError(FileNotFoundError):
+    """Nothing was found under the name of a model or tokenizer."""
+
+    def __init__(self, message: str, name: str = "") -> None:
+        super().__init__(message)
+        self.sought = name
 
 
 @dataclass(frozen=True)
@@ -37,8 +52,8 @@ class Source:
         if tokenizer_name == name:
             tokenizer_name = None
         if name and not isinstance(model, Name):
-            quantization = getattr(model.config, "quantization_config", None)
-            if file := getattr(quantization, "gguf_file", None):
+            quantization = model.config.to_dict().get("quantization_config") or {}
+            if file := quantization.get("gguf_file"):
                 name = f"{name}/{file}"
         return cls(name, tokenizer_name, revision)
 
@@ -48,8 +63,23 @@ class Source:
         name = self.tokenizer or self.model
         if name is None:
             raise ValueError("This model was made in memory, so its tokenizer is unknown. Pass tokenizer=.")
-        location, options = _locate(name, None if self.tokenizer else self.revision)
-        return AutoTokenizer.from_pretrained(location, **options)
+        if self.tokenizer is None:
+            _check_path("model", name)
+        with _loading("tokenizer", name):
+            place = _Place.of(name, None if self.tokenizer else self.revision)
+
+            def load() -> Any:
+                return AutoTokenizer.from_pretrained(place.location, **place.options)
+
+            tokenizer = load() if place.gguf is None else gguf_cache.cached_tokenizer(place.gguf, load)
+        if len(tokenizer) <= len(
+            tokenizer.all_special_ids
+        ):  # transformers makes one up from the model's type
+            raise ValueError(
+                f"{name} has no tokenizer files. Name the tokenizer with tokenizer= (--tokenizer)."
+            )
+        tokenizer.name_or_path = place.location
+        return tokenizer
 
     def load_model(self, dtype: str, causal: bool) -> PreTrainedModel:
         from transformers import AutoModelForCausalLM, AutoModelForSequenceClassification
@@ -58,28 +88,41 @@ class Source:
             raise ValueError("The model's name is empty.")
         if dtype not in DTYPES:
             raise ValueError(f"dtype must be one of {', '.join(DTYPES)}, got {dtype!r}.")
-        location, options = _locate(self.model, self.revision)
         auto: Any = AutoModelForCausalLM if causal else AutoModelForSequenceClassification
-        model, report = auto.from_pretrained(
-            location, dtype=getattr(torch, dtype), output_loading_info=True, **options
-        )
-        if report["missing_keys"]:  # transformers has filled them with random numbers
-            raise ValueError(
-                f"{self.model} is not a trained {'language model' if causal else 'sequence classifier'}: "
-                f"it has no weights for {min(report['missing_keys'])}. "
-                "A language model needs a template and answers, and a sequence classifier takes neither."
-            )
-        return model
+        with _loading("model", self.model):
+            place = _Place.of(self.model, self.revision)
+
+            def load() -> Any:
+                model, report = auto.from_pretrained(
+                    place.location, dtype=getattr(torch, dtype), output_loading_info=True, **place.options
+                )
+                if report["missing_keys"]:  # transformers has filled them with random numbers
+                    kind = "language model" if causal else "sequence classifier"
+                    raise _UntrainedError(
+                        f"{self.model} is not a trained {kind}: it has no weights for "
+                        f"{min(report['missing_keys'])}. A language model needs a template and answers, "
+                        "and a sequence classifier takes neither."
+                    )
+                return model
+
+            if place.gguf is None:
+                return load()
+            model = gguf_cache.cached_model(place.gguf, auto, dtype, load)
+            model.name_or_path = model.config.name_or_path = place.location  # not the cache's folder
+            return model
 
 
-def context_length(model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase) -> int:
-    positions = getattr(model.config, "max_position_embeddings", None) or -1
+def context_length(model: Any, tokenizer: PreTrainedTokenizerBase) -> int:
+    bare = bare_model(model)
+    positions = getattr(bare.config.get_text_config(), "max_position_embeddings", None) or -1
     if positions < 0:
         return int(tokenizer.model_max_length)
     # RoBERTa and its kin count positions from just past the padding index.
-    table = getattr(getattr(model.base_model, "embeddings", None), "position_embeddings", None)
+    table = getattr(getattr(bare.base_model, "embeddings", None), "position_embeddings", None)
     padding = getattr(table, "padding_idx", None)
-    return positions if padding is None else positions - padding - 1
+    if padding is not None:
+        positions -= padding + 1
+    return positions - adapters.virtual_tokens(model)
 
 
 def require_extra(extra: str, *modules: str) -> None:
@@ -89,23 +132,84 @@ def require_extra(extra: str, *modules: str) -> None:
         )
 
 
+class _UntrainedError(ValueError):
+    pass
+
+
+@dataclass(frozen=True)
+class _Place:
+    """The arguments of `from_pretrained`, and the GGUF file that they lead to, if any."""
+
+    location: str
+    options: dict[str, Any]
+    gguf: Path | None
+
+    @classmethod
+    def of(cls, name: str, revision: str | None) -> _Place:
+        path = Path(name)
+        options: dict[str, Any] = {"revision": revision or "main", "trust_remote_code": False}
+        if path.suffix.lower() != ".gguf":
+            return cls(name, options, None)
+        require_extra("gguf", "gguf", "accelerate")
+        location = path.parent.as_posix()
+        if not path.exists():
+            from huggingface_hub import hf_hub_download
+
+            path = Path(hf_hub_download(location, path.name, revision=options["revision"]))
+        return cls(location, options | {"gguf_file": path.name}, path)
+
+
+def _check_path(part: str, name: str) -> None:
+    path = Path(name)
+    if not path.exists() and not _could_be_on_hub(name):
+        raise NotFoundError(f"There is no {part} at {name}.{_suggestion(path)}", name)
+    if path.is_file() and path.suffix.lower() != ".gguf":
+        raise ValueError(f"{name} is a single file. Give the {part}'s folder, or a GGUF file.")
+
+
+@contextmanager
+def _loading(part: str, name: str) -> Iterator[None]:
+    """Show progress, and turn the many errors of the libraries below into few that say what to do."""
+    _check_path(part, name)
+    path = Path(name)
+    try:
+        with working(f"Loading the {part} {path.name}"):
+            yield
+    except (ImportError, MemoryError, _UntrainedError):
+        raise
+    except Exception as error:
+        cause = f"{type(error).__name__}: {str(error).strip().splitlines()[0] if str(error).strip() else ''}"
+        if not path.exists() and isinstance(error, OSError):
+            raise NotFoundError(
+                f"There is nothing at {path.absolute()}, and no {part} {name!r} could be fetched from the "
+                f"hub ({type(error).__name__}).{_suggestion(path)} Check the path. For a hub name, check its "
+                "spelling, that you have access to it, and that the hub can be reached.",
+                name,
+            ) from error
+        remedy = "If a file is missing or was cut short, copy or download it again."
+        if part == "tokenizer":
+            remedy += " If the tokenizer is kept elsewhere, name it with tokenizer= (--tokenizer)."
+        raise ValueError(f"The {part} in {name} cannot be loaded ({cause}). {remedy}") from error
+
+
+def _could_be_on_hub(name: str) -> bool:
+    """A hub name is `model` or `owner/model`, followed by the file's name for GGUF."""
+    path = Path(name)
+    repository = path.parent if path.suffix.lower() == ".gguf" else path
+    return not name.startswith((".", "~")) and not path.is_absolute() and 1 <= len(repository.parts) <= 2
+
+
+def _suggestion(path: Path) -> str:
+    try:
+        close = get_close_matches(path.name, os.listdir(path.expanduser().parent), n=1)
+    except OSError:
+        return ""
+    return f" Did you mean {path.with_name(close[0])}?" if close else ""
+
+
 def _name(source: Any) -> str | None:
     name = os.fspath(source) if isinstance(source, Name) else getattr(source, "name_or_path", None)
     if not name:
         return None
     path = Path(name).expanduser()
     return os.path.abspath(path) if path.exists() else str(name)
-
-
-def _locate(name: str, revision: str | None) -> tuple[str, dict[str, Any]]:
-    path = Path(name)
-    gguf = path.suffix.lower() == ".gguf"
-    location = path.parent.as_posix() if gguf else name
-    # Without this, a mistyped path would be looked up on the hub.
-    if (location.startswith((".", "~")) or path.is_absolute()) and not path.exists():
-        raise FileNotFoundError(f"There is no model at {name}.")
-    options: dict[str, Any] = {"revision": revision or "main", "trust_remote_code": False}
-    if gguf:
-        require_extra("gguf", "gguf", "accelerate")
-        options["gguf_file"] = path.name
-    return location, options

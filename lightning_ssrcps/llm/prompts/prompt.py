@@ -6,13 +6,12 @@ what lets a cache serve, and it cannot reach into the template.
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from datetime import datetime
 from itertools import permutations
 from typing import TYPE_CHECKING
 
+from lightning_ssrcps.llm.prompts.chat import render_chat
 from lightning_ssrcps.llm.prompts.texts import tokens_after, tokens_of
 
 if TYPE_CHECKING:
@@ -21,8 +20,6 @@ if TYPE_CHECKING:
 Template = str | Sequence[Mapping[str, str]]
 
 _SLOT = "{text}"
-_TODAY = re.compile(r"""strftime_now\(\s*(['"])(.*?)\1\s*\)""")
-_FIXED_DATE = datetime(2025, 1, 1)
 
 
 @dataclass(frozen=True)
@@ -48,9 +45,11 @@ class Prompt:
         return len(self.prefix) + len(self.suffix) + max(map(len, self.answers), default=1) - 1
 
 
-def causal_prompt(tokenizer: PreTrainedTokenizerBase, template: Template, answers: Sequence[str]) -> Prompt:
+def causal_prompt(
+    tokenizer: PreTrainedTokenizerBase, template: Template, answers: Sequence[str], skip_thinking: bool = True
+) -> Prompt:
     """Tokenize a template, or a chat whose messages hold `{text}`, and the answers that may follow it."""
-    rendered = template if isinstance(template, str) else _render_chat(tokenizer, template)
+    rendered = template if isinstance(template, str) else render_chat(tokenizer, template, skip_thinking)
     if rendered.count(_SLOT) != 1:
         raise ValueError(f"The template must hold {_SLOT} exactly once, got {template!r}.")
     before, after = rendered.split(_SLOT)
@@ -79,24 +78,6 @@ def classifier_prompt(tokenizer: PreTrainedTokenizerBase) -> Prompt:
     bare, wrapped = tokens_of(tokenizer, "a"), tokenizer.encode("a")
     start = next(i for i in range(len(wrapped) + 1) if wrapped[i : i + len(bare)] == bare)
     return Prompt(prefix=wrapped[:start], suffix=wrapped[start + len(bare) :], answers=[])
-
-
-def _render_chat(tokenizer: PreTrainedTokenizerBase, messages: Sequence[Mapping[str, str]]) -> str:
-    if not messages or not all(isinstance(m, Mapping) and {"role", "content"} <= set(m) for m in messages):
-        raise ValueError(f"template must be a string or a list of role/content messages, got {messages!r}.")
-    if not tokenizer.chat_template:
-        raise ValueError("This tokenizer has no chat template. Give the template as a plain string.")
-    reply_begun = messages[-1]["role"] == "assistant"
-    # A template that prints today's date would be another rule tomorrow.
-    dated = _TODAY.sub(lambda call: repr(_FIXED_DATE.strftime(call[2])), tokenizer.get_chat_template())
-    rendered = tokenizer.apply_chat_template(
-        [dict(message) for message in messages],
-        chat_template=dated,
-        tokenize=False,
-        add_generation_prompt=not reply_begun,
-        continue_final_message=reply_begun,
-    )
-    return str(rendered)
 
 
 def _answer_tokens(

@@ -3,71 +3,79 @@
 from __future__ import annotations
 
 import inspect
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from lightning_ssrcps.llm.models.wrappers import bare_model, input_device
 from lightning_ssrcps.llm.prompts.prompt import Prompt
+from lightning_ssrcps.llm.readers.architectures import PADDABLE
+from lightning_ssrcps.llm.readers.base import Question, Reader, pass_tokens
 
-if TYPE_CHECKING:
-    from transformers import PreTrainedModel
-
-# Padding reaches the output of some architectures in spite of the mask. These are tested not to mind it.
-PADDABLE = frozenset({"bert", "deberta-v2", "distilbert", "electra", "modernbert", "roberta", "xlm-roberta"})
-
-
-def reread(
-    model: PreTrainedModel, prompt: Prompt, rows: Sequence[list[int]], ends: Sequence[list[int]]
-) -> list[Tensor]:
-    """Score the classes after `row[:end]`, for each row and each of its ends: `[ends, classes]` a row."""
-    questions = [row[:end] + prompt.suffix for row, own in zip(rows, ends, strict=True) for end in own]
-    score = _answer_logits if prompt.answers else _head_logits
-    logits: dict[int, Tensor] = {}
-    for batch in _batches(model, prompt, questions, size=len(rows)):
-        logits.update(zip(batch, score(model, prompt, [questions[i] for i in batch]), strict=True))
-    return list(torch.stack([logits[i] for i in range(len(questions))]).split([len(own) for own in ends]))
+_PASSES = 8  # in one call, so that prefixes find others of their length to share a pass with
+_MOST_PADDING = 0.25  # of a row, as a share of the pass's width
 
 
-def _batches(
-    model: PreTrainedModel, prompt: Prompt, questions: list[list[int]], size: int
-) -> Iterator[list[int]]:
-    """Group the questions so that no batch changes a result: by equal length, unless padding is safe."""
-    has_pad = getattr(model.config, "pad_token_id", None) is not None
-    if not prompt.answers and not has_pad:
-        size = 1  # transformers' decoder classifiers refuse more
-    can_pad = has_pad and not prompt.answers and model.config.model_type in PADDABLE
-    groups = defaultdict(list)
-    for i in sorted(range(len(questions)), key=lambda i: len(questions[i])):
-        groups[None if can_pad else len(questions[i])].append(i)
-    for group in groups.values():
-        for start in range(0, len(group), size):
-            yield group[start : start + size]
+class PlainReader(Reader):
+    def __init__(self, model: Any, prompt: Prompt) -> None:
+        self.model, self.prompt = model, prompt
+        self.device = input_device(model)
+        self.budget = _PASSES * pass_tokens(self.device)
+        self.pad = getattr(model.config, "pad_token_id", None)
 
+    def cost(self, ends: Sequence[int], known: int = 0) -> int:
+        runs = 1 if self.prompt.one_token_answers else len(self.prompt.answers)
+        return runs * sum(self.prompt.overhead + end for end in ends)
 
-def _head_logits(model: PreTrainedModel, prompt: Prompt, questions: list[list[int]]) -> Tensor:
-    width = max(map(len, questions))
-    tokens = [row + [model.config.pad_token_id for _ in range(width - len(row))] for row in questions]
-    mask = torch.arange(width) < torch.tensor([[len(row)] for row in questions])
-    inputs = {"input_ids": torch.tensor(tokens), "attention_mask": mask.long()}
-    return model(**{name: value.to(model.device) for name, value in inputs.items()}).logits.float()
+    @torch.no_grad()
+    def read(self, questions: Sequence[Question]) -> list[Tensor]:
+        prefix, suffix = self.prompt.prefix, self.prompt.suffix
+        rows = [prefix + question.tokens[:end] + suffix for question in questions for end in question.ends]
+        score = self._answer_logits if self.prompt.answers else self._head_logits
+        logits: dict[int, Tensor] = {}
+        for batch in self._passes(rows):
+            logits.update(zip(batch, score([rows[i] for i in batch]), strict=True))
+        in_order = torch.stack([logits[i] for i in range(len(rows))])
+        return list(in_order.split([len(question.ends) for question in questions]))
 
+    def _passes(self, rows: list[list[int]]) -> Iterator[list[int]]:
+        """Group the rows so that no batch changes a result: by equal length, unless padding is safe."""
+        has_head = not self.prompt.answers
+        can_pad = has_head and self.pad is not None and self.model.config.model_type in PADDABLE
+        # Without a padding token, transformers' decoder classifiers refuse more than one row.
+        room = 0 if has_head and self.pad is None else pass_tokens(self.device)
+        batch: list[int] = []
+        for i in sorted(range(len(rows)), key=lambda i: -len(rows[i])):
+            if batch:
+                width = len(rows[batch[0]])
+                shortest = (1 - _MOST_PADDING) * width if can_pad else width
+                if len(rows[i]) < shortest or len(batch) * width >= room:
+                    yield batch
+                    batch = []
+            batch.append(i)
+        yield batch
 
-def _answer_logits(model: PreTrainedModel, prompt: Prompt, questions: list[list[int]]) -> Tensor:
-    if prompt.one_token_answers:
-        return _last_logits(model, questions, 1)[:, 0, [answer[0] for answer in prompt.answers]]
-    scores = []
-    for answer in prompt.answers:
-        logits = _last_logits(model, [question + answer[:-1] for question in questions], len(answer))
-        scores.append(logits.log_softmax(-1)[:, range(len(answer)), answer].sum(-1))
-    return torch.stack(scores, dim=-1)
+    def _head_logits(self, rows: list[list[int]]) -> Tensor:
+        width = max(map(len, rows))
+        tokens = torch.tensor([row + [self.pad] * (width - len(row)) for row in rows], device=self.device)
+        mask = torch.arange(width) < torch.tensor([[len(row)] for row in rows])
+        return self.model(input_ids=tokens, attention_mask=mask.to(tokens)).logits.float()
 
+    def _answer_logits(self, rows: list[list[int]]) -> Tensor:
+        answers = self.prompt.answers
+        if self.prompt.one_token_answers:
+            return self._last_logits(rows, 1)[:, 0, [answer[0] for answer in answers]]
+        scores = []
+        for answer in answers:
+            logits = self._last_logits([row + answer[:-1] for row in rows], len(answer))
+            scores.append(logits.log_softmax(-1)[:, range(len(answer)), answer].sum(-1))
+        return torch.stack(scores, dim=-1)
 
-def _last_logits(model: PreTrainedModel, rows: list[list[int]], count: int) -> Tensor:
-    tokens = torch.tensor(rows, device=model.device)
-    wishes = {"attention_mask": torch.ones_like(tokens), "logits_to_keep": count, "use_cache": False}
-    accepted = inspect.signature(model.forward).parameters
-    options = {name: value for name, value in wishes.items() if name in accepted}
-    return model(input_ids=tokens, **options).logits[:, -count:].float()
+    def _last_logits(self, rows: list[list[int]], count: int) -> Tensor:
+        tokens = torch.tensor(rows, device=self.device)
+        wishes = {"attention_mask": torch.ones_like(tokens), "logits_to_keep": count, "use_cache": False}
+        accepted = inspect.signature(bare_model(self.model).forward).parameters
+        options = {name: value for name, value in wishes.items() if name in accepted}
+        return self.model(input_ids=tokens, **options).logits[:, -count:].float()

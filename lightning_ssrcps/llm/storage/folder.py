@@ -1,21 +1,31 @@
 """The saved folder: `certificate.json`, and `classifier.json`, which refers to the model."""
 
+from __future__ import annotations
+
 import json
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 
 from lightning_ssrcps.certificate import Certificate
+from lightning_ssrcps.errors import StaleCertificateError
 from lightning_ssrcps.files import atomic_write
-from lightning_ssrcps.llm.classifier import TextClassifier
+from lightning_ssrcps.llm.gains import Gains
+from lightning_ssrcps.llm.models import adapters
 from lightning_ssrcps.llm.models.identity import describe_dtypes
-from lightning_ssrcps.llm.models.loading import DTYPES
+from lightning_ssrcps.llm.models.loading import DTYPES, NotFoundError, Source, require_extra
+from lightning_ssrcps.llm.models.precision import same_logits
+from lightning_ssrcps.llm.readers.trials import sample_logits
+
+if TYPE_CHECKING:
+    from lightning_ssrcps.llm.classifier import TextClassifier
 
 FORMAT = 1
 CERTIFICATE = "certificate.json"
 CLASSIFIER = "classifier.json"
+ADAPTERS = "adapters"
 
 _NONE = type(None)
 _FIELDS: dict[str, tuple[type, ...]] = {
@@ -33,17 +43,32 @@ _FIELDS: dict[str, tuple[type, ...]] = {
     "bias_dtype": (str,),
     "bias_texts": (list,),
     "rule": (dict,),
+    "skip_thinking": (bool,),
+    "adapters": (dict, _NONE),
+    "sample_logits": (list, _NONE),
+    "gains": (dict, _NONE),
 }
+# What the first folders of this format, which lack these fields, meant.
+_ADDED_LATER = {"skip_thinking": False, "adapters": None, "sample_logits": None, "gains": None}
 
 
-def write_folder(folder: Path, classifier: TextClassifier, certificate: Certificate) -> None:
+def write_folder(
+    folder: Path, classifier: TextClassifier, certificate: Certificate, gains: Gains | None
+) -> None:
     """If only one of the two files gets written, the fingerprint refuses the pair."""
+    folder.mkdir(parents=True, exist_ok=True)
+    saved_adapters = None
+    # A PeftModel knows the name of its base model, but not where its adapters came from.
+    if adapters.configs(classifier.model) and not classifier.loaded_by_name:
+        saved_adapters = asdict(adapters.SavedAdapters.write(classifier.model, folder / ADAPTERS))
     template = classifier.template
     settings = {
         "format": FORMAT,
         **asdict(classifier.source),
         "dtype": str(classifier.model.dtype).removeprefix("torch."),
         "template": template if template is None or isinstance(template, str) else list(map(dict, template)),
+        "skip_thinking": classifier.skip_thinking,
+        "adapters": saved_adapters,
         # Lists, because a tool that sorts JSON keys would reorder the classes.
         "classes": list(classifier.classes),
         "answers": classifier.answers and list(classifier.answers.values()),
@@ -51,9 +76,10 @@ def write_folder(folder: Path, classifier: TextClassifier, certificate: Certific
         "bias": classifier.bias.tolist(),
         "bias_dtype": str(classifier.bias.dtype).removeprefix("torch."),
         **classifier.get_extra_state(),  # lets a refusal say which part differs
+        "sample_logits": _sample_logits(classifier).tolist(),
+        "gains": gains and asdict(gains),
     }
     lines = ",\n".join(f"  {json.dumps(name)}: {json.dumps(value)}" for name, value in settings.items())
-    folder.mkdir(parents=True, exist_ok=True)
     for name, content in ((CLASSIFIER, f"{{\n{lines}\n}}"), (CERTIFICATE, certificate.to_json())):
         with atomic_write(folder / name) as file:
             file.write(f"{content.rstrip()}\n".encode())
@@ -66,9 +92,10 @@ class SavedFolder:
     path: Path
     certificate: Certificate
     settings: dict[str, Any]
+    gains: Gains | None
 
     @classmethod
-    def read(cls, folder: Path) -> "SavedFolder":
+    def read(cls, folder: Path) -> SavedFolder:
         for name in (CLASSIFIER, CERTIFICATE):
             if not (folder / name).is_file():
                 raise FileNotFoundError(
@@ -81,50 +108,96 @@ class SavedFolder:
         except ValueError as error:
             raise ValueError(f"{folder / CERTIFICATE} cannot be used: {error}") from None
         try:
-            settings = json.loads((folder / CLASSIFIER).read_bytes())
-            _check(settings)
+            settings = _checked(json.loads((folder / CLASSIFIER).read_bytes()))
+            gains = None if settings["gains"] is None else Gains.from_json(settings["gains"])
         except (TypeError, ValueError) as error:
             raise ValueError(f"{folder / CLASSIFIER} cannot be used: {error}") from None
-        return cls(folder, certificate, settings)
+        return cls(folder, certificate, settings, gains)
 
-    def build(self, model: Any = None, tokenizer: Any = None) -> TextClassifier:
+    def build(
+        self, model: Any = None, tokenizer: Any = None, device: str | torch.device | None = None
+    ) -> TextClassifier:
         """Rebuild the classifier, on the model that the folder names unless another copy is given."""
+        settings = self.settings
+        loads = not isinstance(model, torch.nn.Module)
+        try:
+            classifier = self._new_classifier(model, tokenizer)
+        except NotFoundError as error:
+            for part in ("model", "tokenizer"):
+                if error.sought == settings[part]:
+                    remedy = f"If it has moved, say where with {part}= (--{part} on the command line)."
+                    raise FileNotFoundError(f"{self.path} needs its {part}. {error} {remedy}") from error
+            raise
+        if loads and describe_dtypes(classifier.model) != settings["rule"].get("dtype") == settings["dtype"]:
+            classifier.to(classifier.model.dtype)  # the certified model was cast whole, buffers included
+        classifier.set_extra_state(settings)
+        classifier.bias = torch.tensor(settings["bias"], dtype=getattr(torch, settings["bias_dtype"]))
+        if device is not None:
+            classifier.to(device)
+        self._check_sample(classifier)
+        return classifier
+
+    def _new_classifier(self, model: Any, tokenizer: Any) -> TextClassifier:
+        from lightning_ssrcps.llm.classifier import TextClassifier  # imports Lightning
+
         settings = self.settings
         model = settings["model"] if model is None else model
         if model is None:
             raise ValueError(
                 f"{self.path} was saved from a model made in memory. Pass that model to load it."
             )
-        loads = not isinstance(model, torch.nn.Module)
-        classifier = TextClassifier(
+        if settings["adapters"] and not isinstance(model, torch.nn.Module):
+            require_extra("peft", "peft")
+            source = Source.of(model, None, settings["revision"])
+            base = source.load_model(settings["dtype"], causal=settings["template"] is not None)
+            model = adapters.SavedAdapters(**settings["adapters"]).attach(base, self.path / ADAPTERS)
+        options = ("steps", "step_tokens", "max_tokens", "revision", "skip_thinking")
+        return TextClassifier(
             model,
             settings["template"],
             settings["answers"] and dict(zip(settings["classes"], settings["answers"], strict=True)),
             tokenizer=settings["tokenizer"] if tokenizer is None else tokenizer,
-            dtype=settings["dtype"] if loads else None,
-            **{name: settings[name] for name in ("steps", "step_tokens", "max_tokens", "revision")},
+            dtype=None if isinstance(model, torch.nn.Module) else settings["dtype"],
+            **{name: settings[name] for name in options},
         )
-        if loads and describe_dtypes(classifier.model) != settings["rule"].get("dtype") == settings["dtype"]:
-            classifier.to(classifier.model.dtype)  # the certified model was cast whole, buffers included
-        classifier.set_extra_state(settings)
-        classifier.bias = torch.tensor(settings["bias"], dtype=getattr(torch, settings["bias_dtype"]))
-        return classifier
+
+    def _check_sample(self, classifier: TextClassifier) -> None:
+        """No fingerprint can list every way to change a model, so its behaviour is compared too."""
+        if (saved := self.settings["sample_logits"]) is None:
+            return
+        if not same_logits(_sample_logits(classifier), torch.tensor(saved), classifier.model):
+            raise StaleCertificateError(
+                "The model gives other logits than the certified one did. Its weights, buffers, hooks or "
+                "code have changed. Restore the certified model, or calibrate again."
+            )
 
 
-def _check(settings: Any) -> None:
+def _sample_logits(classifier: TextClassifier) -> torch.Tensor:
+    return sample_logits(classifier.model, classifier.prompt, classifier.cutting.max_tokens)
+
+
+def _checked(settings: Any) -> dict[str, Any]:
     version = settings.get("format") if isinstance(settings, dict) else None
     if version != FORMAT:
         raise ValueError(f"its format is {version!r}, and this version of the library reads format {FORMAT}.")
+    settings = _ADDED_LATER | settings
     for name, types in _FIELDS.items():
         if name not in settings or not isinstance(settings[name], types):
             raise ValueError(f"{name!r} is missing or of the wrong type.")
-    classes, bias = settings["classes"], settings["bias"]
-    if not all(isinstance(name, str) for name in classes) or len(settings["answers"] or classes) != len(
-        classes
-    ):
+    classes = settings["classes"]
+    answers = settings["answers"] or classes
+    if not all(isinstance(name, str) for name in classes) or len(answers) != len(classes):
         raise ValueError("'classes' must be one name for each answer.")
-    is_table = all(len(row) == len(classes) and all(type(x) in (int, float) for x in row) for row in bias)
-    if not is_table or settings["bias_dtype"] not in DTYPES:
+    if not _is_table(settings["bias"], len(classes)) or settings["bias_dtype"] not in DTYPES:
         raise ValueError("'bias' is not a table of floats.")
+    if not _is_table(settings["sample_logits"] or [], len(classes)):
+        raise ValueError("'sample_logits' is not a table of floats.")
     if not all(isinstance(digest, str) for digest in settings["bias_texts"]):
         raise ValueError("'bias_texts' is not a list of digests.")
+    if settings["adapters"] is not None:
+        adapters.SavedAdapters(**settings["adapters"])
+    return settings
+
+
+def _is_table(rows: list[Any], width: int) -> bool:
+    return all(len(row) == width and all(type(x) in (int, float) for x in row) for row in rows)

@@ -3,7 +3,7 @@
 import time
 import uuid
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import safetensors.torch
@@ -13,63 +13,73 @@ from tqdm.auto import tqdm
 
 from lightning_ssrcps.files import atomic_write
 from lightning_ssrcps.inference.fingerprint import fingerprint
-from lightning_ssrcps.llm.classifier import Encoded, TextClassifier
+from lightning_ssrcps.inference.outputs import evaluating
+from lightning_ssrcps.llm.classifier import TextClassifier
 from lightning_ssrcps.llm.models.identity import digest
+from lightning_ssrcps.llm.models.wrappers import input_device, state_with_offloaded
+from lightning_ssrcps.llm.progress import working
+from lightning_ssrcps.llm.prompts.cutting import Encoded
+from lightning_ssrcps.llm.readers.base import Question
 
 _SAVE_EVERY = 30.0  # seconds of work that a killed process can lose
 
 
-def batches_by_length(texts: Sequence[Encoded], batch_size: int) -> Iterator[list[int]]:
-    """Yield batches of indices with little padding, the longest first so that memory runs out at once."""
-    if batch_size < 1:
-        raise ValueError(f"batch_size must be at least 1, got {batch_size}.")
-    order = sorted(range(len(texts)), key=lambda i: -len(texts[i].tokens))
-    for start in range(0, len(order), batch_size):
-        yield order[start : start + batch_size]
-
-
 def collect_logits(
-    classifier: TextClassifier, texts: Sequence[Encoded], folder: Path | None, batch_size: int, progress: bool
+    classifier: TextClassifier,
+    texts: Sequence[Encoded],
+    folder: Path | None = None,
+    batch_size: int | None = None,
+    progress: bool = True,
 ) -> list[Tensor]:
     """Return each text's `[steps, classes]` before bias correction, computing only what `folder` lacks."""
-    store = _Store(None if folder is None else folder / _rule_key(classifier))
+    with working("Looking for saved outputs", progress):
+        store = _Store([] if folder is None else [folder / key for key in _rule_keys(classifier)])
     keys = [digest(str(text.tokens)) for text in texts]
     missing = {key: text for key, text in zip(keys, texts, strict=True) if key not in store.logits}
-    todo_keys, todo = list(missing), list(missing.values())
-    done = len(texts) - len(todo)
+    # The longest go first, so that too little memory shows at once.
+    todo = sorted(missing, key=lambda key: -len(missing[key].tokens))
+    questions = [Question(missing[key].tokens, missing[key].ends) for key in todo]
+    reader, done = classifier.new_reader(), len(texts) - len(todo)
+    bar = tqdm(desc="Reading", total=len(texts), initial=done, unit="text", miniters=1, disable=not progress)
     try:
-        with tqdm(desc="Reading", total=len(texts), initial=done, unit="text", disable=not progress) as bar:
-            for batch in batches_by_length(todo, batch_size):
-                for i, logits in zip(batch, classifier.raw_logits([todo[i] for i in batch]), strict=True):
+        with bar, evaluating(classifier), torch.autocast(input_device(classifier).type, enabled=False):
+            for batch in reader.batches(questions, batch_size):
+                for key, logits in zip(todo[batch], reader.read(questions[batch]), strict=True):
                     if not logits.isfinite().all():
                         raise ValueError(
                             f"The model gave NaN or infinite logits in {classifier.model.dtype}. "
                             "Check its weights, or load it in float32."
                         )
-                    store.add(todo_keys[i], logits)
-                bar.update(len(batch))
+                    store.add(key, logits)
+                bar.update(len(todo[batch]))
     finally:
         store.save()
     return [store.logits[key] for key in keys]
 
 
-def _rule_key(classifier: TextClassifier) -> str:
-    """Identify everything that the saved logits depend on, which the bias is not part of."""
-    return digest(fingerprint({**classifier.model.state_dict(), "_extra_state": classifier.rule()}))
+def _rule_keys(classifier: TextClassifier) -> list[str]:
+    """Identify everything that the saved logits depend on, which the bias is not part of.
+
+    The first key adds the buffers that are not saved with the weights, such as the rotary table. The second
+    finds the outputs of releases that did not.
+    """
+    state = state_with_offloaded(classifier.model)
+    key = digest(fingerprint({**state, "_extra_state": classifier.rule()}))
+    unsaved = {name: buffer for name, buffer in classifier.model.named_buffers() if name not in state}
+    return [digest(key + fingerprint(unsaved)), key]
 
 
 class _Store:
-    """Logits by key. Each save adds a file, so a long run never rewrites what it has."""
+    """Logits by key. Each save adds a file to the first folder, so a long run never rewrites what it has."""
 
-    def __init__(self, folder: Path | None) -> None:
-        self.folder = folder
+    def __init__(self, folders: Sequence[Path]) -> None:
+        self.folder = folders[0] if folders else None
         self.logits: dict[str, Tensor] = {}
         self.unsaved: dict[str, Tensor] = {}
         self.saved_at = time.monotonic()
-        if folder is None:
-            return
-        folder.mkdir(parents=True, exist_ok=True)
-        for file in sorted(folder.glob("*.safetensors")):
+        if self.folder is not None:
+            self.folder.mkdir(parents=True, exist_ok=True)
+        for file in sorted(file for folder in folders for file in folder.glob("*.safetensors")):
             try:
                 self.logits.update(safetensors.torch.load(file.read_bytes()))
             except safetensors.SafetensorError:

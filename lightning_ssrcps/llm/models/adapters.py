@@ -1,0 +1,90 @@
+"""Adapters such as LoRA: the settings that their weights do not show, and saving them beside a folder."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from torch import nn
+
+from lightning_ssrcps.inference.fingerprint import plain_name
+from lightning_ssrcps.llm.models.wrappers import uncompiled
+
+# The plain attributes by which PEFT's layers, and home-made ones, are scaled and switched.
+_SWITCHES = (
+    "_adapters_disabled", "active_adapters", "alpha", "disable_adapters", "enabled", "merged",
+    "merged_adapters", "multiplier", "scale", "scaling",
+)  # fmt: skip
+_LAYER_METHODS = {"ADALORA", "IA3", "LN_TUNING", "LOHA", "LOKR", "LORA", "OFT", "VERA"}
+
+
+def configs(model: Any) -> dict[str, Any]:
+    """The PEFT configuration of each adapter, by name."""
+    return dict(getattr(model, "peft_config", None) or {})
+
+
+def switches(model: nn.Module) -> dict[str, Any]:
+    """The present settings of every layer that is neither torch's nor transformers'."""
+    found = {}
+    for name, module in model.named_modules():
+        if type(module).__module__.startswith(("torch.", "transformers.")):
+            continue
+        for switch in _SWITCHES:
+            value = getattr(module, switch, None)
+            if isinstance(value, int | float | str | list | dict) and value:
+                found[plain_name(f"{name}.{switch}").removeprefix(".")] = value
+    return found
+
+
+def act_on_each_token(model: Any) -> bool:
+    """Whether the adapters only change layers. Others add virtual tokens, or start somewhere in a text."""
+    return all(
+        config.peft_type in _LAYER_METHODS and not getattr(config, "alora_invocation_tokens", None)
+        for config in configs(model).values()
+    )
+
+
+def virtual_tokens(model: Any) -> int:
+    """The positions that prompt tuning and its kin take from the context."""
+    return max((getattr(c, "num_virtual_tokens", None) or 0 for c in configs(model).values()), default=0)
+
+
+@dataclass(frozen=True)
+class SavedAdapters:
+    """How to put adapters back on their base model. `wrapped` is a `PeftModel`, and not `load_adapter`."""
+
+    names: list[str]
+    active: list[str]
+    wrapped: bool
+
+    @classmethod
+    def write(cls, model: Any, folder: Path) -> SavedAdapters:
+        from peft import PeftModel, get_peft_model_state_dict
+        from safetensors.torch import save_file
+
+        model = uncompiled(model)
+        for name, config in configs(model).items():
+            weights = get_peft_model_state_dict(model, adapter_name=name, save_embedding_layers=False)
+            config.save_pretrained(str(folder / name))
+            copies = {key: weight.to("cpu", copy=True).contiguous() for key, weight in weights.items()}
+            save_file(copies, folder / name / "adapter_model.safetensors")
+        wrapped = isinstance(model, PeftModel)
+        active = model.active_adapters if wrapped else model.active_adapters()
+        return cls(list(configs(model)), list(active), wrapped)
+
+    def attach(self, model: Any, folder: Path) -> Any:
+        from peft import PeftModel
+
+        for name in self.names:
+            if not (folder / name).is_dir():
+                raise FileNotFoundError(f"The adapter {folder / name} is missing. Restore it.")
+            if self.wrapped and not isinstance(model, PeftModel):
+                model = PeftModel.from_pretrained(model, str(folder / name), adapter_name=name)
+            else:
+                model.load_adapter(str(folder / name), adapter_name=name)
+        if self.wrapped and len(self.active) > 1:  # only the tuner inside can run several at once
+            model.base_model.set_adapter(self.active)
+        else:
+            model.set_adapter(self.active[0] if self.wrapped else self.active)
+        return model

@@ -1,0 +1,71 @@
+"""Short trials of a model: whether the fast reader gives its own logits, and what those are."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lightning_ssrcps.inference.outputs import evaluating
+from lightning_ssrcps.llm.models import adapters, precision
+from lightning_ssrcps.llm.models.wrappers import bare_model, input_device
+from lightning_ssrcps.llm.prompts.prompt import Prompt
+from lightning_ssrcps.llm.readers import attention
+from lightning_ssrcps.llm.readers.architectures import PACKABLE, PACKABLE_COMPOSITES
+from lightning_ssrcps.llm.readers.base import Memory, Question
+from lightning_ssrcps.llm.readers.packing import PackingReader
+from lightning_ssrcps.llm.readers.rereading import PlainReader
+
+
+def obstacle(model: Any, prompt: Prompt, max_tokens: int) -> str | None:
+    """Say why `PackingReader` cannot serve this model, or return None if it can."""
+    bare = bare_model(model)
+    config = bare.config.get_text_config() if bare.config.model_type in PACKABLE_COMPOSITES else bare.config
+    if config.model_type not in PACKABLE or not type(bare).__module__.startswith("transformers.models."):
+        return f"{type(bare).__name__} is not among the architectures known to suit it"
+    if not adapters.act_on_each_token(model):
+        return "its adapter does more than change the layers' weights"
+    if (kind := attention.implementation(config)) not in attention.STAND_INS:
+        return f"{kind} takes no custom mask (load with attn_implementation='sdpa')"
+    rope = getattr(config, "rope_parameters", None) or {}
+    for settings in (rope, *rope.values()):  # one for the model, or one for each kind of layer
+        if isinstance(settings, dict) and settings.get("rope_type") == "longrope":
+            limit = settings["original_max_position_embeddings"] - prompt.overhead
+            if max_tokens > limit:
+                return f"the position encoding changes with the length past max_tokens={limit}"
+    try:
+        return None if _passes_trial(model, prompt) else "the cached logits are wrong on a trial input"
+    except (AttributeError, IndexError, KeyError, RuntimeError, TypeError, ValueError) as error:
+        return f"a trial input raised {error!r}"
+
+
+def sample_logits(model: Any, prompt: Prompt, max_tokens: int) -> Tensor:
+    """The model's own logits `[1, classes]` on an input that must never change: folders store them."""
+    tokens = _some_tokens(model, min(max_tokens, 24))
+    with evaluating(model), torch.autocast(input_device(model).type, enabled=False):
+        return PlainReader(model, _shortened(prompt)).read([Question(tokens, [len(tokens)])])[0].cpu()
+
+
+def _passes_trial(model: Any, prompt: Prompt) -> bool:
+    """Catch hooks, unusual settings and changes in transformers, which the list cannot know of."""
+    prompt, usable = _shortened(prompt), _some_tokens(model, 8)
+    texts, fast = [usable[:4], usable[4:8]], PackingReader(bare_model(model), prompt)
+    memory = Memory()
+    with torch.autocast(input_device(model).type, enabled=False):
+        expected = PlainReader(model, prompt).read([Question(text, [2, 4]) for text in texts])
+        packed, early = fast.read([Question(texts[0], [2, 4]), Question(texts[1][:2], [2], memory)])
+        (late,) = fast.read([Question(texts[1], [4], memory)])
+    return precision.same_logits(torch.cat([packed, early, late]), torch.cat(expected), model)
+
+
+def _shortened(prompt: Prompt) -> Prompt:
+    return replace(prompt, prefix=prompt.prefix[:2], suffix=prompt.suffix[-2:])
+
+
+def _some_tokens(model: Any, count: int) -> list[int]:
+    config = model.config.get_text_config()
+    size, pad = getattr(config, "vocab_size", 100), getattr(config, "pad_token_id", None)
+    spread = [(i + 1) * size // (count + 3) for i in range(2 * count)]  # a vocabulary's ends are special
+    return [token % size for token in spread if token % size != pad][:count]
