@@ -8,19 +8,19 @@ from torch import Tensor, nn
 
 from lightning_ssrcps.certificate import Certificate
 from lightning_ssrcps.errors import warn
+from lightning_ssrcps.inference.calling import (
+    cast_inputs,
+    evaluating,
+    in_precision,
+    model_outputs,
+    network_of,
+)
 from lightning_ssrcps.inference.checkpoints import (
     Path,
     check_weights,
     load_weights,
     read_checkpoint,
     stored_certificate,
-)
-from lightning_ssrcps.inference.outputs import (
-    cast_inputs,
-    evaluating,
-    in_precision,
-    model_outputs,
-    network_of,
 )
 from lightning_ssrcps.inference.stepwise import Reader, has_steps, read_all
 from lightning_ssrcps.tasks.base import Task

@@ -14,7 +14,7 @@ from tqdm.auto import tqdm
 
 from lightning_ssrcps.certificate import Certificate
 from lightning_ssrcps.errors import StaleCertificateError
-from lightning_ssrcps.inference.outputs import evaluating, in_precision
+from lightning_ssrcps.inference.calling import evaluating, in_precision
 from lightning_ssrcps.llm.classifier import TextClassifier, Texts
 from lightning_ssrcps.llm.gains import Gains
 from lightning_ssrcps.llm.models.loading import Name

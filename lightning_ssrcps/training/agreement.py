@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from lightning_ssrcps.inference.calling import has_forward, logits_of, model_outputs, network_of
 from lightning_ssrcps.inference.modules import Wrapper
-from lightning_ssrcps.inference.outputs import has_forward, logits_of, model_outputs, network_of
 from lightning_ssrcps.inference.stepwise import all_logits, has_steps
 from lightning_ssrcps.training.batches import HOOK, arguments, unpack
 

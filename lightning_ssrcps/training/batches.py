@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from lightning_ssrcps.inference.outputs import cast_floats, evaluating, logits_of, model_outputs, network_of
+from lightning_ssrcps.inference.calling import cast_floats, evaluating, logits_of, model_outputs, network_of
 
 HOOK = "ssrcps_step"
 HOOK_ADVICE = f"Give the module an `{HOOK}(batch)` that returns (logits, labels), with None for no labels."

@@ -9,6 +9,7 @@ from typing import Any
 import lightning.pytorch as pl
 from torch import nn
 
+from lightning_ssrcps.caveats import as_caveat
 from lightning_ssrcps.certificate import Certificate
 from lightning_ssrcps.errors import CertificateWarning, warn
 from lightning_ssrcps.inference.fingerprint import fingerprint
@@ -266,7 +267,9 @@ class SSRCPSCallback(Callback):
                 f"Selection: there were more than planned_validations={self._planned} certificates, so the "
                 "guarantee does not cover choosing among them. Raise `planned_validations`."
             )
-        certificate = replace(outcome.certificate, caveats=(*outcome.certificate.caveats, *caveats))
+        certificate = replace(
+            outcome.certificate, caveats=(*outcome.certificate.caveats, *map(as_caveat, caveats))
+        )
         self._certificate, self._wrappers = certificate, outcome.wrappers
         self._metrics = self._prefixed(certificate_metrics(certificate))
         self._attach(trainer, certificate)

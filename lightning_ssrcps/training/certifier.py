@@ -11,6 +11,7 @@ from torch import nn
 
 from lightning_ssrcps.bounds.checks import check_between
 from lightning_ssrcps.calibration import calibrate
+from lightning_ssrcps.caveats import Caveat, as_caveat
 from lightning_ssrcps.certificate import Certificate
 from lightning_ssrcps.evidence import Table
 from lightning_ssrcps.goals import check_seed, make_goal
@@ -34,19 +35,28 @@ LABELS_ALONE = (
     "There is no unlabeled data, so the certificate rests on the labels alone. To use some, pass "
     "`unlabeled=` or define `unlabeled_dataloader()`."
 )
-CUT_SHORT = (
-    "limit_val_batches cut the labeled stream short, which voids the guarantee unless its order is random."
+CUT_SHORT = Caveat(
+    "cut_short",
+    "limit_val_batches cut the labeled stream short, which voids the guarantee unless its order is random.",
 )
-COPIES = "Every example of a calibration loader comes several times, which voids the guarantee if copied."
-POOLED = (
+COPIES = Caveat(
+    "copies",
+    "Every example of a calibration loader comes several times, which voids the guarantee if copied.",
+)
+POOLED = Caveat(
+    "pooled",
     "Several labeled loaders are pooled. The guarantee needs them to be parts of one random sample, and "
-    "covers none of them alone. To certify on one, pass it as `labeled`."
+    "covers none of them alone. To certify on one, pass it as `labeled`.",
 )
-HOOK_DIFFERS = (
+HOOK_DIFFERS = Caveat(
+    "bare_call",
     "`ssrcps_step` and `forward` give different outputs, and the wrappers call `forward`. Move preprocessing "
-    "and scaling into `forward`, or serve the hook's outputs with `certificate.predict`."
+    "and scaling into `forward`, or serve the hook's outputs with `certificate.predict`.",
 )
-OVERLAP = "The labeled and unlabeled data share examples, which voids the guarantee. Remove them from one."
+OVERLAP = Caveat(
+    "overlap",
+    "The labeled and unlabeled data share examples, which voids the guarantee. Remove them from one.",
+)
 
 
 @dataclass(frozen=True)
@@ -140,7 +150,7 @@ class Certifier:
                     certificate,
                     delta=float(settings.delta),
                     shared_over=settings.shared_over,
-                    caveats=(*certificate.caveats, *caveats),
+                    caveats=(*certificate.caveats, *map(as_caveat, caveats)),
                     precision=str(self.trainer.precision),
                     fingerprint=prints[0],
                 )

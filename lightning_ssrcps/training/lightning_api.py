@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import lightning.pytorch as pl
 from lightning.pytorch.utilities.seed import isolate_rng
 
+from lightning_ssrcps.inference.calling import evaluating
 from lightning_ssrcps.inference.modules import raw_outputs
-from lightning_ssrcps.inference.outputs import evaluating
 
 if TYPE_CHECKING:
     Callback = pl.Callback

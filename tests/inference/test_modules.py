@@ -14,8 +14,8 @@ from lightning_ssrcps import (
     StaleCertificateError,
     certify,
 )
+from lightning_ssrcps.inference.calling import evaluating, model_outputs
 from lightning_ssrcps.inference.fingerprint import fingerprint
-from lightning_ssrcps.inference.outputs import evaluating, model_outputs
 from tests.inference.models import Layered, Recurrent
 from tests.support import classifier
 

@@ -12,8 +12,8 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from lightning_ssrcps.files import atomic_write
+from lightning_ssrcps.inference.calling import evaluating
 from lightning_ssrcps.inference.fingerprint import fingerprint
-from lightning_ssrcps.inference.outputs import evaluating
 from lightning_ssrcps.llm.classifier import TextClassifier
 from lightning_ssrcps.llm.models.identity import digest
 from lightning_ssrcps.llm.models.wrappers import input_device, state_with_offloaded
