@@ -86,11 +86,15 @@ def calibrate(
 ) -> tuple[Certificate, list[str]]:
     """The certificate for two summaries, and what the user should be warned of."""
     evidence = gather_evidence(task, goal, labeled, unlabeled)
+    caveats = task.review(evidence)
+    if any(caveat.code == "padding" for caveat in caveats):
+        evidence = Evidence(evidence.true)
     outputs = Table.join([labeled.part("outputs"), unlabeled.part("outputs")])
     classes = _classes(outputs)
-    warnings = [PROBABILITIES] if outputs["probabilities"].all() else []
+    probabilities = bool(outputs["probabilities"].all())
+    warnings = [PROBABILITIES] if probabilities else []
     labels_only = replace(goal, method=get_method("labeled"))
-    if not len(unlabeled) and goal.method.imputation == "label" and goal.method.guarantee != "none":
+    if not len(evidence.unlabeled) and goal.method.imputation == "label" and goal.method.guarantee != "none":
         warnings.append(f"With no unlabeled data, method={goal.method.name!r} gives way to 'labeled'.")
         goal = labels_only
 
@@ -100,7 +104,7 @@ def calibrate(
         baseline = search(task, labels_only, Evidence(evidence.true), seed).threshold
         trace["labeled_only"] = baseline if isinstance(baseline, tuple) else (baseline,)
 
-    caveats = list(finding.caveats)
+    caveats += finding.caveats
     if len(evidence.unlabeled) and _drifted(labeled, unlabeled):
         caveats.append(DRIFT)
     warnings += caveats
@@ -121,6 +125,7 @@ def calibrate(
         caveats=(*caveats, *GUARANTEES[goal.method.guarantee]),
         seed=int(seed),
         classes=classes,
+        probabilities=probabilities,
         trace=trace,
     )
     return certificate, warnings

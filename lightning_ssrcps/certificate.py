@@ -14,6 +14,7 @@ from lightning_ssrcps.devices import device_of, on_device
 from lightning_ssrcps.migration import upgrade
 from lightning_ssrcps.route import Route
 from lightning_ssrcps.tasks.base import Task, Threshold
+from lightning_ssrcps.tasks.form import check_form
 from lightning_ssrcps.tasks.settings import decode, encode
 
 FORMAT_VERSION = 2
@@ -36,6 +37,7 @@ class Certificate:
         delivers: what the rule is expected to give on average, such as "set_size".
         shared_over: what delta was divided by, so that it covers a choice among validations.
         classes: the width of the logits.
+        probabilities: whether the calibration outputs looked like probabilities, if that was recorded.
         precision, fingerprint: the Trainer's precision and a hash of the weights, if a model was at hand.
         route, tensors: how batches became outputs, and a hash of each tensor, if a callback issued it.
         trace: a few numbers for plots.
@@ -57,6 +59,7 @@ class Certificate:
     shared_over: int = 1
     seed: int = 0
     classes: int | None = None
+    probabilities: bool | None = field(default=None, repr=False)
     precision: str | None = None
     fingerprint: str | None = None
     route: Route | None = field(default=None, repr=False)
@@ -87,6 +90,7 @@ class Certificate:
         """Apply the rule to a model's outputs. Randomized scores draw from `generator`, or from torch's."""
         parsed = self.task.parse(outputs)
         self.check_classes(self.task.classes(parsed))
+        check_form(self.task, parsed, self.probabilities)
         return on_device(self.task.predict(parsed, self.threshold, generator), device_of(outputs))
 
     def check_classes(self, classes: int | None) -> None:
@@ -164,6 +168,7 @@ _TYPES: dict[str, tuple[type, ...]] = {
     "method": (str,),
     "caveats": (tuple,),
     "classes": (int, _NONE),
+    "probabilities": (bool, _NONE),
     "unlabeled_worth": (float, _NONE),
 }
 

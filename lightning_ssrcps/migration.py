@@ -40,6 +40,7 @@ def _from_format_1(data: dict[str, Any]) -> dict[str, Any]:
     added: dict[str, Any] = {
         "caveat_codes": [format_1_code(text) for text in data.get("caveats", [])],
         "delivers": {},
+        "probabilities": None,
         "route": None,
         "tensors": {},
     }

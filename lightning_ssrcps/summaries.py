@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from lightning_ssrcps.errors import rows_from
@@ -63,14 +62,11 @@ def summarize_arrays(
 
 def _profile(task: Task, outputs: Any, imputed: Tensor | None) -> Table:
     """A few numbers an example that show drift, a change of form, or probabilities given for logits."""
-    main = task.main_output(outputs)
-    flat, rows = main.reshape(len(main), -1), len(main)
-    peak, position = flat.max(dim=1)
-    features = torch.stack([peak, flat[:, 0], position % (main.shape[-1] if main.ndim > 1 else 1)], dim=1)
+    rows = len(task.main_output(outputs))
     suspect = task.looks_like_probabilities(_slice(outputs, slice(8)))
     return Table(
         {
-            "features": features.float(),
+            "features": task.features(outputs).float(),
             "classes": np.full(rows, task.classes(outputs) or 0, dtype=np.int32),
             "probabilities": np.full(rows, suspect),
             "form": np.full(rows, _form(imputed), dtype=np.int8),

@@ -98,6 +98,13 @@ class Task(ABC):
     def looks_like_probabilities(self, outputs: Any) -> bool:
         return sums_to_one(outputs)
 
+    def features(self, outputs: Any) -> Tensor:
+        """A few numbers an example, [examples, features], in which drift would show."""
+        main = self.main_output(outputs)
+        flat = main.reshape(len(main), -1)
+        peak, position = flat.max(dim=1)
+        return torch.stack([peak, flat[:, 0], position % (main.shape[-1] if main.ndim > 1 else 1)], dim=1)
+
     @abstractmethod
     def predict(self, outputs: Any, threshold: Any, generator: torch.Generator | None = None) -> Any:
         """Apply the rule to parsed outputs."""
@@ -127,6 +134,10 @@ class Task(ABC):
         return table
 
     # Calibration and evaluation
+
+    def review(self, evidence: Evidence) -> list[Caveat]:
+        """What the evidence shows to be amiss. Its rows are still in the order that they were given in."""
+        return []
 
     @abstractmethod
     def search(self, evidence: Evidence, goal: Goal) -> Finding:

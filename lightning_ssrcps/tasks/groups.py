@@ -14,6 +14,7 @@ from lightning_ssrcps.caveats import Caveat
 from lightning_ssrcps.evidence import Evidence, Table
 from lightning_ssrcps.methods.base import Method
 from lightning_ssrcps.tasks.base import Finding, Goal, Task, Threshold
+from lightning_ssrcps.tasks.dependence import group_caveats
 from lightning_ssrcps.tasks.inputs import as_tensor, class_labels
 from lightning_ssrcps.tasks.threshold import ThresholdTask
 
@@ -78,6 +79,9 @@ class PerGroup(Task):
     def looks_like_probabilities(self, outputs: Grouped) -> bool:
         return self.task.looks_like_probabilities(outputs[0])
 
+    def features(self, outputs: Grouped) -> Tensor:
+        return self.task.features(outputs[0])
+
     def predict(self, outputs: Grouped, threshold: Sequence[float], generator: Any = None) -> Tensor:
         members, order = _by_group(outputs, threshold)
         return torch.cat([self.task.predict(rows, q, generator) for rows, q in members])[order]
@@ -91,7 +95,14 @@ class PerGroup(Task):
         }
 
     def reduce(self, outputs: Grouped, labels: Tensor) -> Table:
-        return Table({"task": self.task.reduce(outputs[0], labels), "group": outputs[1]})
+        columns: dict[str, Table | Tensor] = {
+            "task": self.task.reduce(outputs[0], labels),
+            "group": outputs[1],
+        }
+        if labels.shape[1:] in ((), (1,)) and outputs[0].ndim == 2:  # for `review`
+            columns["label"] = labels.flatten().cpu().double()
+            columns["predicted"] = outputs[0].argmax(dim=1)
+        return Table(columns)
 
     def impute(self, outputs: Grouped, imputed: Tensor | None) -> Tensor:
         return self.task.impute(outputs[0], imputed)
@@ -102,13 +113,19 @@ class PerGroup(Task):
     def realize(self, table: Table, draws: Array) -> Table:
         return Table({"task": self.task.realize(table.part("task"), draws), "group": table["group"]})
 
+    def review(self, evidence: Evidence) -> list[Caveat]:
+        by_group = [self.task.review(_own(evidence, index)) for index in range(len(self.groups))]
+        caveats = list({caveat.code: caveat for found in by_group for caveat in found}.values())
+        true = evidence.true
+        if "label" in true:
+            caveats += group_caveats(true["group"], true["label"], true["predicted"])
+        return caveats
+
     def search(self, evidence: Evidence, goal: Goal) -> Finding:
         shared = replace(goal, delta=goal.delta / len(self.groups))
         findings, caveats = [], []
         for index, name in enumerate(self.groups):
-            own = Evidence(
-                *(_members(t, index) for t in (evidence.true, evidence.imputed, evidence.unlabeled))
-            )
+            own = _own(evidence, index)
             findings.append(self.task.search(own, shared))
             if findings[-1].test is None:
                 text = (
@@ -131,9 +148,23 @@ class PerGroup(Task):
             tuple(caveats),
         )
 
+    def example_losses(self, outputs: Grouped, labels: Tensor, threshold: Sequence[float]) -> Array:
+        """The served rule's losses, [examples, groups], with NaN where an example does not count."""
+        values, groups = outputs
+        losses = np.full((len(values), len(self.groups)), np.nan)
+        for group in groups.unique().tolist():
+            rows = groups == group
+            own = self.task.example_losses(values[rows], labels[rows.to(labels.device)], threshold[group])
+            losses[rows.numpy(force=True), group] = own[:, 0]
+        return losses
+
     def risk(self, table: Table, threshold: Sequence[float]) -> float:
         risks = [self.task.risk(_members(table, index), q) for index, q in enumerate(threshold)]
         return max((risk for risk in risks if not math.isnan(risk)), default=math.nan)
+
+
+def _own(evidence: Evidence, group: int) -> Evidence:
+    return Evidence(*(_members(t, group) for t in (evidence.true, evidence.imputed, evidence.unlabeled)))
 
 
 def _members(table: Table, group: int) -> Table:

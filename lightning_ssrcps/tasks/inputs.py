@@ -2,30 +2,11 @@
 
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from lightning_ssrcps.errors import RowError
-
-
-def as_tensor(values: Any, what: str) -> Tensor:
-    if isinstance(values, Tensor):
-        return values.detach()
-    try:
-        # Torch refuses reversed arrays and warns of read-only ones.
-        return torch.from_numpy(np.require(values, requirements=["C", "W"]))
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise TypeError(
-            f"The {what} must be a tensor or a rectangular array of numbers, got {type(values).__name__}."
-        ) from error
-
-
-def as_float(values: Any, what: str) -> Tensor:
-    tensor = as_tensor(values, what)
-    if tensor.device.type == "mps":  # it has no float64
-        tensor = tensor.cpu()
-    return tensor if tensor.dtype in (torch.float32, torch.float64) else tensor.float()
+from lightning_ssrcps.tasks.arrays import as_float, as_tensor
 
 
 def refuse_rows(bad: Tensor, message: str) -> None:
@@ -44,6 +25,11 @@ def check_finite(peak: Tensor, what: str) -> None:
 
 def class_logits(values: Any, what: str = "logits") -> Tensor:
     logits = as_float(values, what)
+    if logits.ndim > 2:
+        raise ValueError(
+            f"The {what} must have shape [examples, classes], got {list(logits.shape)}. For a class at each "
+            "token or pixel, use DenseSets. Do not flatten them: positions are not independent examples."
+        )
     if logits.ndim != 2 or logits.shape[1] < 2:
         raise ValueError(
             f"The {what} must have shape [examples, classes] with two classes or more, got "
@@ -56,11 +42,16 @@ def class_logits(values: Any, what: str = "logits") -> Tensor:
 
 
 def class_labels(labels: Tensor, rows: int, classes: int, what: str = "labels") -> Tensor:
-    if labels.shape != (rows,):
-        raise ValueError(
-            f"The {what} must have shape [{rows}], one class index an example, got {list(labels.shape)}. "
-            "Use argmax on one-hot labels, or squeeze a column."
+    if labels.shape not in ((rows,), (rows, 1)):
+        message = (
+            f"The {what} must have shape [{rows}], one class index an example, got {list(labels.shape)}."
         )
+        if labels.shape == (rows, classes):
+            message += (
+                " Use argmax on one-hot labels. If an example can have several classes, use MultiLabel."
+            )
+        raise ValueError(message)
+    labels = as_tensor(labels, what).reshape(rows)
     indices = labels.long()
     bad = (indices != labels) | (indices < 0) | (indices >= classes)
     if bad.any():
@@ -74,7 +65,7 @@ def class_labels(labels: Tensor, rows: int, classes: int, what: str = "labels") 
 
 def class_probabilities(imputed: Tensor, rows: int, classes: int) -> Tensor:
     """[rows, classes] probabilities from an imputer's logits, or from its labels."""
-    if imputed.ndim == 1:
+    if imputed.shape[1:] in ((), (1,)):
         labels = class_labels(imputed, rows, classes, "imputed labels")
         return torch.nn.functional.one_hot(labels, classes).double()
     logits = class_logits(imputed, "imputer's logits")

@@ -6,9 +6,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import islice
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
+from torch import Tensor
 
 from lightning_ssrcps.bounds.checks import Array
 from lightning_ssrcps.evidence import Column, Evidence, Table
@@ -68,6 +69,12 @@ class ThresholdTask(Task):
 
     def risk(self, table: Table, threshold: float) -> float:
         return mean_or_nan(self._in_scope(self.loss(table, threshold), table, threshold))
+
+    def example_losses(self, outputs: Any, labels: Tensor, threshold: Any) -> Array:
+        """The served rule's losses, [examples, promises], with NaN where an example does not count."""
+        table = self.reduce(outputs, labels)
+        losses, counts = self.loss(table, threshold), self.scope(table, threshold)
+        return (losses if counts is None else np.where(counts, losses, np.nan))[:, None]
 
     def difficulty(self, table: Table, threshold: float, alpha: float) -> float:
         """The z-score of the risk against alpha: the lower, the likelier to pass."""
