@@ -165,6 +165,6 @@ def test_the_wrong_task_is_named():
 
 
 def test_importing_the_package_is_light():
-    heavy = {"transformers", "matplotlib", "litserve", "lightning"}
+    heavy = {"transformers", "matplotlib", "fastapi", "lightning"}
     code = f"import sys, lightning_ssrcps; print({heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

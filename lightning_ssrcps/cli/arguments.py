@@ -1,21 +1,26 @@
 """The command line's options. Only the standard library is imported here."""
 
 import re
-from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction
+from argparse import SUPPRESS, Action, ArgumentParser, ArgumentTypeError, BooleanOptionalAction
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
+
+import lightning_ssrcps
 
 Add = Callable[..., object]  # a command's add_argument
 
 _ESCAPES = {"n": "\n", "t": "\t", "\\": "\\"}
+_FORMATS = ("csv", "tsv", "jsonl", "json", "txt", "parquet", "xlsx")
 
 
 def build_parser() -> ArgumentParser:
     parser = ArgumentParser(
         prog="ssrcps",
         description="Classify texts from a fraction of their tokens, with a certified limit on the loss.",
-        epilog="Exit status: 0 on success, 1 for a stale or uncertified certificate, 2 for bad input.",
+        epilog="Exit status: 0 on success, 1 for a stale or uncertified certificate, 2 for other failures.",
     )
+    parser.add_argument("--version", action=_Version, nargs=0, default=SUPPRESS, help="print the version")
     commands = parser.add_subparsers(dest="command", required=True)
     for name, summary, add_arguments in (
         ("calibrate", "certify early exit for a model on files of texts, and save a folder", _calibrate),
@@ -25,13 +30,23 @@ def build_parser() -> ArgumentParser:
     ):
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         add_arguments(command.add_argument)
+        command.add_argument("--traceback", action="store_true", help="show where an error came from")
     return parser
+
+
+class _Version(Action):
+    """argparse's own would look the version up on every run."""
+
+    def __call__(self, parser: ArgumentParser, *parsed: Any, **more: Any) -> None:
+        print(parser.prog, lightning_ssrcps.__version__)
+        parser.exit()
 
 
 def _calibrate(add: Add) -> None:
     add("model", help="a hub name, a folder or a GGUF file")
     for option, what in (("--unlabeled", "files of texts"), ("--labeled", "files of texts with labels")):
         add(option, type=Path, nargs="+", action="extend", default=[], metavar="FILE", help=what)
+    add("--sample", type=_count, metavar="N", help="use at most N unlabeled and N labeled texts, at random")
     add("--out", type=Path, required=True, metavar="FOLDER", help="where to save")
     add("--outputs", type=Path, metavar="FOLDER", help="the model's saved outputs (default: OUT/outputs)")
 
@@ -57,50 +72,63 @@ def _calibrate(add: Add) -> None:
 
     add("--label-column", default="label", metavar="NAME", help="(default: label)")
     _file_options(add)
-    _run_options(add, batch_size=8)
+    _run_options(add)
 
 
 def _classify(add: Add) -> None:
     _folder(add)
-    add("texts", type=Path, help="a file of texts")
+    add("texts", type=Path, help="a file of texts, or - for standard input")
     add("--out", type=Path, metavar="FILE", help="a .csv or .jsonl file (default: standard output)")
     add("--to", choices=("csv", "jsonl"), help="the output's format (default: from --out, else jsonl)")
     _file_options(add)
-    _run_options(add, batch_size=32)
+    _run_options(add)
 
 
 def _inspect(add: Add) -> None:
     add("path", type=Path, help="a saved folder, a Lightning checkpoint or a certificate's JSON file")
     add("--json", action="store_true", help="print JSON instead of words")
     add("--name", help="which certificate, if the checkpoint has several")
-    add("--model", help="where a folder's model is now, if it has moved")
+    _moved(add)
 
 
 def _serve(add: Add) -> None:
     _folder(add)
-    add("--host", default="127.0.0.1", choices=("127.0.0.1", "0.0.0.0", "::"), help="(default: 127.0.0.1)")
-    add("--port", type=int, default=8000, help="(default: 8000)")
+    add("--host", default="127.0.0.1", help="0.0.0.0 or :: for every interface (default: 127.0.0.1)")
+    add("--port", type=_port, default=8000, help="0 takes any free one (default: 8000)")
     add("--max-request-bytes", type=_count, default=1_000_000, metavar="N", help="(default: 1000000)")
     add("--max-text-chars", type=_count, default=100_000, metavar="N", help="(default: 100000)")
     add("--max-texts", type=_count, default=64, metavar="N", help="in one request (default: 64)")
-    add("--timeout", type=_count, default=30, metavar="SECONDS", help="of waiting in the queue (default: 30)")
-    _run_options(add, batch_size=16)
+    add(
+        "--timeout",
+        type=_count,
+        default=30,
+        metavar="SECONDS",
+        help="until every request is answered (default: 30)",
+    )
+    _run_options(add)
 
 
 def _folder(add: Add) -> None:
     add("folder", type=Path, help="a folder from `ssrcps calibrate`")
+    _moved(add)
+
+
+def _moved(add: Add) -> None:
     add("--model", help="where the folder's model is now, if it has moved")
+    add("--tokenizer", help="where the folder's tokenizer is now, if it has moved")
 
 
 def _file_options(add: Add) -> None:
     add("--text-column", default="text", metavar="NAME", help="(default: text)")
-    add("--encoding", help="of files with no byte-order mark, such as cp1252 (default: utf-8)")
-    add("--format", choices=("csv", "tsv", "jsonl", "txt"), help="of the input (default: from its name)")
+    add("--encoding", help="of files with no byte-order mark, such as cp1252 (default: detected)")
+    add("--format", choices=_FORMATS, help="of the input (default: from its name and content)")
+    add("--sheet", metavar="NAME", help="of a workbook (default: the first with the text column)")
+    add("--quotes", choices=("paired", "literal"), help="whether quotes enclose fields (default: detected)")
 
 
-def _run_options(add: Add, batch_size: int) -> None:
+def _run_options(add: Add) -> None:
     add("--device", default="cpu", help="such as cuda or mps (default: cpu)")
-    add("--batch-size", type=_count, default=batch_size, metavar="N", help=f"(default: {batch_size})")
+    add("--batch-size", type=_count, metavar="N", help="the most texts in a pass (default: sized by tokens)")
 
 
 def _unescape(value: str) -> str:
@@ -117,6 +145,12 @@ def _answer(value: str) -> tuple[str, str]:
 def _count(value: str) -> int:
     if not value.isdecimal() or int(value) < 1:
         raise ArgumentTypeError(f"expected a positive whole number, got {value!r}")
+    return int(value)
+
+
+def _port(value: str) -> int:
+    if not value.isdecimal() or int(value) > 65535:
+        raise ArgumentTypeError(f"expected a port from 0 to 65535, got {value!r}")
     return int(value)
 
 

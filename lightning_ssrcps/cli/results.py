@@ -1,14 +1,25 @@
-"""Writing classifications as CSV or JSON Lines."""
+"""A row and its classification, as a record of CSV or JSON Lines.
+
+A record has two parts, so that a resumed run can tell whose it is: the row, and then the rest of the line.
+"""
 
 import csv
 import io
 import json
 import re
-from collections.abc import Sequence
-from dataclasses import asdict
+from collections.abc import Iterable
+from typing import Any, Protocol
 
-from lightning_ssrcps.llm.certified import Classification
-from lightning_ssrcps.llm.text_files import Row
+from lightning_ssrcps.cli.reading import Row
+
+Result = dict[str, Any]  # the fields of a Classification
+
+NO_RESULT: Result = {
+    **dict.fromkeys(["label", "index", "confidence", "step"]),
+    "tokens_read": 0,
+    "tokens_total": 0,
+    "truncated": False,
+}
 
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]")
 # What a spreadsheet turns into a number, a date or a truth value: 007, 1/2, 1e5, $5, 3 pm, May 2, TRUE.
@@ -17,21 +28,65 @@ _VALUE = re.compile(rf"true|false|(?=.*\d)(?:[\d\W]|[et]|[ap]m|{_MONTH})+", re.I
 _LONGEST_VALUE = 40  # characters
 
 
-def format_results(rows: Sequence[Row], results: Sequence[Classification], kind: str) -> str:
-    # The text comes first, where its quotes also hold in a spreadsheet that splits at semicolons.
-    records = [
-        {"text": row.text, "line": row.line, **asdict(result)}
-        for row, result in zip(rows, results, strict=True)
-    ]
-    if kind == "jsonl":
-        return "".join(f"{json.dumps(record)}\n" for record in records)
-    table = io.StringIO()
-    writer = csv.DictWriter(table, list(records[0]), quoting=csv.QUOTE_NONNUMERIC)
-    writer.writeheader()
-    for record in records:
-        text, label = record["text"], record["label"]
-        is_value = len(text) <= _LONGEST_VALUE and _VALUE.fullmatch(text)
-        record["text"] = f"'{text}" if is_value or _FORMULA.match(text) else text
-        record["label"] = f"'{label}" if _FORMULA.match(label) else label
-        writer.writerow(record)
-    return table.getvalue()
+class Format(Protocol):
+    def header(self, to_file: bool) -> str: ...
+
+    def row_part(self, row: Row) -> str: ...
+
+    def result_part(self, result: Result) -> str: ...
+
+    def parse_result(self, part: str) -> Result:
+        """Read what `result_part` wrote, or raise ValueError."""
+
+
+class JsonLines:
+    def header(self, to_file: bool) -> str:
+        return ""
+
+    def row_part(self, row: Row) -> str:
+        return json.dumps({"text": row.text, "line": row.line}).removesuffix("}") + ", "
+
+    def result_part(self, result: Result) -> str:
+        return json.dumps(result).removeprefix("{") + "\n"
+
+    def parse_result(self, part: str) -> Result:
+        return json.loads("{" + part)
+
+
+class Csv:
+    def header(self, to_file: bool) -> str:
+        # Without a byte-order mark, Excel reads a CSV file in the system's code page.
+        mark = "\ufeff" if to_file else ""
+        # The text comes first, where its quotes also hold in a spreadsheet that splits at semicolons.
+        return mark + csv_line(["text", "line", *NO_RESULT])
+
+    def row_part(self, row: Row) -> str:
+        return csv_line([spreadsheet_text(row.text), row.line]).removesuffix("\r\n") + ","
+
+    def result_part(self, result: Result) -> str:
+        if _FORMULA.match(result["label"] or ""):
+            result = result | {"label": f"'{result['label']}"}
+        return csv_line(result.values())
+
+    def parse_result(self, part: str) -> Result:
+        try:
+            label, *numbers = next(csv.reader([part], strict=True))
+        except csv.Error as error:
+            raise ValueError(error) from None
+        values = [json.loads(number.lower() or "null") for number in numbers]
+        return dict(zip(NO_RESULT, [label or None, *values], strict=True))
+
+
+FORMATS: dict[str, Format] = {"jsonl": JsonLines(), "csv": Csv()}
+
+
+def spreadsheet_text(text: str) -> str:
+    """Put an apostrophe before a text that a spreadsheet would run, or take for a value."""
+    is_value = len(text) <= _LONGEST_VALUE and _VALUE.fullmatch(text)
+    return f"'{text}" if is_value or _FORMULA.match(text) else text
+
+
+def csv_line(values: Iterable[Any]) -> str:
+    line = io.StringIO()
+    csv.writer(line, quoting=csv.QUOTE_NONNUMERIC).writerow(values)
+    return line.getvalue()

@@ -11,12 +11,11 @@ from dataclasses import asdict
 
 import pytest
 
-from lightning_ssrcps import Certificate, StaleCertificateError
-from lightning_ssrcps.llm.storage.folder import SavedFolder
+from lightning_ssrcps import Certificate
 from tests.llm import tiny
 
 httpx = pytest.importorskip("httpx")
-pytest.importorskip("litserve")
+pytest.importorskip("fastapi")
 
 KEY = "a key for this test"
 LIMITS = ["--max-request-bytes", "5000", "--max-text-chars", "1000", "--max-texts", "4"]
@@ -127,26 +126,3 @@ def test_it_binds_loopback_and_writes_no_client_file(server):
     _, folder = server
     assert "running on http://127.0.0.1:" in (folder / "log").read_text()
     assert [file.name for file in folder.iterdir()] == ["log"]
-
-
-def test_a_worker_passes_on_why_it_refused_the_model(saved_folder, tmp_path, monkeypatch):
-    from lightning_ssrcps.llm.server import ClassifierAPI
-
-    monkeypatch.setattr("logging.disable", lambda: None)
-    other = str(tiny.save_model(tmp_path, tiny.model()))
-    api = ClassifierAPI(SavedFolder.read(saved_folder), other, "cpu", batch_size=4, api_key=None)
-    with pytest.raises(StaleCertificateError):
-        api.setup("cpu")
-    assert isinstance(api.refusal.recv(), StaleCertificateError)
-
-
-def test_a_refused_request_does_not_fail_its_batch(saved_folder, certified):
-    from lightning_ssrcps.llm.server import ClassifierAPI, Query
-
-    api = ClassifierAPI(SavedFolder.read(saved_folder), None, "cpu", batch_size=4, api_key=None)
-    api.setup("cpu")
-    good, bad = Query(["good film"], single=True), Query(["bad", "\u200b"], single=False)
-    expected = (200, approx(certified.classify(["good film"])[0]))
-    first, refused, last = api.predict([good, bad, good])
-    assert (first, refused[0], last) == (expected, 422, expected)
-    assert api.predict(good) == expected  # LitServe's call at a batch size of 1

@@ -65,9 +65,9 @@ def test_nothing_certified_is_status_1(work, tmp_path, capsys):
 
 def test_classify_prints_the_librarys_results(work, capsys):
     assert run("classify", work / "saved", work / "texts.txt") == 0
-    results = CertifiedClassifier.load(work / "saved").classify(TEXTS[38:], 32)
+    results = CertifiedClassifier.load(work / "saved").classify(TEXTS[38:])
     assert list(map(json.loads, capsys.readouterr().out.splitlines())) == [
-        {"text": text, "line": line, **asdict(result)}
+        pytest.approx({"text": text, "line": line, **asdict(result)}, abs=1e-5)
         for line, (text, result) in enumerate(zip(TEXTS[38:], results, strict=True), 1)
     ]
 
@@ -94,10 +94,11 @@ def test_a_stale_model_is_refused_and_the_old_output_kept(work, tmp_path, capsys
 def test_inspect_a_folder(work, capsys):
     certificate = Certificate.from_json((work / "saved" / "certificate.json").read_text())
     assert run("inspect", work / "saved") == 0
-    assert capsys.readouterr().out == f"{certificate}\n"
+    gains = CertifiedClassifier.load(work / "saved").gains
+    assert capsys.readouterr().out == f"{certificate}\n{gains}\n"
     assert run("inspect", work / "saved", "--json", "--model", work / "other") == 1
     stale = Certificate.from_json(capsys.readouterr().out)
-    assert stale.caveats[-1].startswith("Stale")
+    assert stale.caveats[-1].code == "stale"
     assert stale == replace(certificate, certified=False, caveats=stale.caveats)
 
 
@@ -122,7 +123,7 @@ def test_inspect_a_checkpoint(work, tmp_path, capsys):
         ("calibrate model --out new --unlabeled missing.txt", "missing.txt"),
         (
             "calibrate model --out new --labeled labeled.csv --label-column stars",
-            "labeled.csv, line 2: no field",
+            "labeled.csv, line 2: there is no 'stars' column",
         ),
         ("calibrate model --out new --unlabeled texts.txt --chat", "--chat needs --template"),
         ("calibrate model --out new --unlabeled texts.txt --device abacus", "--device abacus cannot be used"),
@@ -153,7 +154,7 @@ def test_serve_without_its_extra(work, monkeypatch, capsys):
 
 
 def test_an_empty_api_key_does_not_open_the_server(work, monkeypatch, capsys):
-    pytest.importorskip("litserve")
+    pytest.importorskip("fastapi")
     monkeypatch.setenv("SSRCPS_API_KEY", "")
     assert run("serve", work / "saved") == 2
     assert "SSRCPS_API_KEY is empty" in capsys.readouterr().err
@@ -172,4 +173,4 @@ def test_help_does_not_import_the_model_libraries():
     imported = {line.rpartition("|")[2].strip() for line in result.stderr.splitlines()}
     assert "calibrate" in result.stdout
     assert "argparse" in imported
-    assert not imported & {"transformers", "lightning", "litserve"}
+    assert not imported & {"transformers", "lightning", "torch"}

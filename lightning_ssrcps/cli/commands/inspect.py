@@ -1,0 +1,43 @@
+"""`ssrcps inspect`: print a certificate, and check it against its weights."""
+
+import sys
+from argparse import Namespace
+from dataclasses import replace
+
+from lightning_ssrcps import load_certificate
+from lightning_ssrcps.caveats import Caveat
+from lightning_ssrcps.certificate import Certificate
+from lightning_ssrcps.errors import StaleCertificateError, warn
+
+
+def run(args: Namespace) -> int:
+    gains = None
+    if args.path.is_dir():
+        certificate, gains = _check_folder(args)
+    else:
+        certificate = load_certificate(args.path, args.name, allow_stale=True)  # stale reads as uncertified
+    print(certificate.to_json() if args.json else certificate)
+    if gains is not None:
+        # With --json, standard output is exactly what Certificate.from_json reads.
+        print(gains, file=sys.stderr if args.json else sys.stdout)
+    return 0 if certificate.certified else 1
+
+
+def _check_folder(args: Namespace) -> tuple[Certificate, str | None]:
+    from lightning_ssrcps import llm
+    from lightning_ssrcps.llm.progress import working
+    from lightning_ssrcps.llm.storage.folder import SavedFolder
+
+    saved = SavedFolder.read(args.path)
+    with working("Starting"):
+        certified_type = llm.CertifiedClassifier  # imports Lightning and transformers
+    try:
+        certified_type(saved.build(args.model, args.tokenizer), saved.certificate)
+    except StaleCertificateError as error:
+        caveats = (*saved.certificate.caveats, Caveat("stale", f"Stale: {error}"))
+        return replace(saved.certificate, certified=False, caveats=caveats), None
+    if saved.gains is None:
+        return saved.certificate, None
+    for message in saved.gains.warnings():
+        warn(message)
+    return saved.certificate, str(saved.gains)

@@ -1,0 +1,153 @@
+"""The process that holds the model. New texts join the running batch between any two passes."""
+
+from __future__ import annotations
+
+import os
+import signal
+import threading
+import time
+import traceback
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field
+from multiprocessing.connection import Connection
+from typing import TYPE_CHECKING, Any
+
+from lightning_ssrcps.errors import StaleCertificateError
+from lightning_ssrcps.llm.server.messages import BEAT, Answer, Beat, Cancel, Job, Ready, Refusal
+from lightning_ssrcps.llm.server.settings import Settings
+
+if TYPE_CHECKING:
+    from lightning_ssrcps.llm import CertifiedClassifier, Classification
+    from lightning_ssrcps.llm.prompts.cutting import Encoded
+
+# Clients that were just answered often ask again at once. A pass with room waits for them, for this share of
+# the last pass's time.
+_LINGER = 0.03
+
+
+@dataclass
+class _Progress:
+    texts: list[Encoded]
+    results: dict[int, Classification] = field(default_factory=dict)
+
+
+class Batcher:
+    """Turns jobs into answers. An error fails only the job that causes it."""
+
+    def __init__(
+        self, certified: CertifiedClassifier, settings: Settings, send: Callable[[Any], None]
+    ) -> None:
+        self.certified, self.settings, self.send = certified, settings, send
+        self.run = certified.start(settings.batch_size)
+        self.jobs: dict[int, _Progress] = {}
+
+    def take(self, message: Job | Cancel) -> None:
+        if isinstance(message, Cancel):
+            if progress := self.jobs.pop(message.key, None):
+                for i in range(len(progress.texts)):
+                    self.run.drop((message.key, i))
+            return
+        try:
+            texts = self.certified.classifier.encode(message.texts)
+        except ValueError as error:
+            self.send(Answer(message.key, status=422, detail=str(error)))
+            return
+        self.jobs[message.key] = _Progress(texts)
+        for i, text in enumerate(texts):
+            self.run.add((message.key, i), text)
+
+    def advance(self) -> int:
+        """Make one pass, and return how many jobs it finished."""
+        before = len(self.jobs)
+        try:
+            halted: list[tuple[Any, Classification]] = self.run.advance()
+        except StaleCertificateError:
+            raise
+        except Exception:  # such as too little memory
+            traceback.print_exc()
+            self._retry_each_alone()
+            return before
+        for (key, i), result in halted:
+            progress = self.jobs[key]
+            progress.results[i] = result
+            if len(progress.results) == len(progress.texts):
+                del self.jobs[key]
+                self.send(Answer(key, [asdict(result) for _, result in sorted(progress.results.items())]))
+        return before - len(self.jobs)
+
+    def _retry_each_alone(self) -> None:
+        jobs, self.jobs, self.run = self.jobs, {}, self.certified.start(self.settings.batch_size)
+        self.certified.classify(["text"])  # if even this fails the model is broken, and the worker must end
+        for key, progress in jobs.items():
+            try:
+                results = self.certified.classify(progress.texts, batch_size=1)
+            except Exception as error:
+                self.send(Answer(key, status=500, detail=f"The model failed with {type(error).__name__}."))
+            else:
+                self.send(Answer(key, [asdict(result) for result in results]))
+
+
+class _Line:
+    """The worker's way to the HTTP process. It ends the worker when that process is gone."""
+
+    def __init__(self, outbox: Connection) -> None:
+        self.outbox, self.lock, self.turns = outbox, threading.Lock(), 0
+        threading.Thread(target=self._beat, daemon=True).start()
+
+    def send(self, message: Any) -> None:
+        try:
+            with self.lock:
+                self.outbox.send(message)
+        except OSError:
+            os._exit(0)
+
+    def _beat(self) -> None:
+        while True:
+            self.send(Beat(self.turns))
+            time.sleep(BEAT)
+
+
+def work(settings: Settings, inbox: Connection, outbox: Connection) -> None:
+    """The worker process's main function."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches both processes, and the other one decides
+    line = _Line(outbox)
+    try:
+        batcher = Batcher(_load(settings), settings, line.send)
+    except StaleCertificateError as error:
+        line.send(Refusal(error))
+    except Exception as error:  # another library's error may not survive pickling
+        line.send(Refusal(ValueError(str(error) or type(error).__name__)))
+    else:
+        line.send(Ready())
+        _loop(batcher, inbox, line)
+
+
+def _load(settings: Settings) -> CertifiedClassifier:
+    from lightning_ssrcps import llm
+    from lightning_ssrcps.llm.progress import working
+
+    with working("Starting"):
+        load = llm.CertifiedClassifier.load  # imports Lightning and transformers
+    certified = load(settings.folder, settings.model, settings.tokenizer, settings.device)
+    if certified.certificate.to_json() != settings.certificate:
+        raise StaleCertificateError(f"{settings.folder} was calibrated again. Start the server again.")
+    certified.classify(["text"])  # reads the prompt's start, so that the first request need not
+    return certified
+
+
+def _loop(batcher: Batcher, inbox: Connection, line: _Line) -> None:
+    expected, until = 0, 0.0
+    while True:
+        line.turns += 1
+        if not len(batcher.run):
+            inbox.poll(BEAT)
+        while inbox.poll(max(until - time.monotonic(), 0) if expected > 0 and batcher.run.has_room else 0):
+            try:
+                batcher.take(inbox.recv())
+            except EOFError:
+                return
+            line.turns += 1
+            expected -= 1
+        start = time.monotonic()
+        expected = batcher.advance()
+        until = time.monotonic() + _LINGER * (time.monotonic() - start)
