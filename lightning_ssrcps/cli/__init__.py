@@ -1,5 +1,6 @@
 """The `ssrcps` command."""
 
+import io
 import os
 import sys
 import traceback
@@ -17,6 +18,8 @@ __all__ = ["main"]
 def main(argv: Sequence[str] | None = None) -> int:
     """Return 0 on success, 1 for a stale or uncertified certificate, and 2 for any other failure."""
     args = build_parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # the terminal's code page may lack a class's name
     try:
         # Each command imports only what it needs: torch takes a second, and Lightning several.
         command = import_module(f"{__name__}.commands.{args.command}")

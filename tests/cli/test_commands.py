@@ -13,34 +13,9 @@ from lightning_ssrcps.cli.arguments import build_parser
 from lightning_ssrcps.llm import CertifiedClassifier
 from lightning_ssrcps.llm.models import loading
 from tests.llm import tiny
-
-TEXTS, LABELS = tiny.reviews(300)
-PROMPT = ["--template", r"Review: {text}\nIt is", "--answer", "negative= bad", "--answer", "positive= good"]
-
-
-def run(*arguments):
-    return main([str(argument) for argument in arguments])
-
-
-def calibrate(work, out, *options):
-    sizes = ["--steps", 4, "--max-tokens", 40, "--batch-size", 100, "--alpha", 0.2]
-    return run("calibrate", work / "model", *PROMPT, *sizes, "--out", out, *options)
-
-
-@pytest.fixture(scope="module")
-def work(tmp_path_factory):
-    """A folder with a model, files of texts, and `saved`, calibrated from them."""
-    work = tmp_path_factory.mktemp("cli")
-    tiny.save_model(work / "model")
-    tiny.save_model(work / "other", tiny.model())
-    (work / "texts.txt").write_text("\n".join(TEXTS[38:]))
-    rows = [
-        f"{text};{['NEGATIVE', 'Positive'][label]}" for text, label in zip(TEXTS[:40], LABELS, strict=False)
-    ]
-    (work / "labeled.csv").write_text("\n".join(["My reviews", "Text;Label", *rows]), "utf-16")
-    files = ["--unlabeled", work / "texts.txt", "--labeled", work / "labeled.csv"]
-    assert calibrate(work, work / "saved", *files, "--bias-texts", 30) == 0
-    return work
+from tests.cli.running import LABELS, TEXTS, calibrate, run
+import lightning_ssrcps
+from pathlib import Path
 
 
 def test_calibrate_saves_what_was_asked_for(work):
@@ -167,10 +142,78 @@ def test_bad_options(capsys, option):
     assert "expected" in capsys.readouterr().err
 
 
-def test_help_does_not_import_the_model_libraries():
-    command = [sys.executable, "-X", "importtime", "-m", "lightning_ssrcps.cli", "--help"]
-    result = subprocess.run(command, capture_output=True, text=True, check=True)
-    imported = {line.rpartition("|")[2].strip() for line in result.stderr.splitlines()}
-    assert "calibrate" in result.stdout
-    assert "argparse" in imported
-    assert not imported & {"transformers", "lightning", "torch"}
+def test_version(capsys):
+    with pytest.raises(SystemExit, match="0"):
+        run("--version")
+    assert capsys.readouterr().out == f"ssrcps {lightning_ssrcps.__version__}\n"
+
+
+def test_an_unforeseen_error_is_not_taken_for_a_stale_certificate(work, monkeypatch, capsys):
+    def fail(*args):
+        raise RuntimeError("out of memory")
+
+    monkeypatch.setattr(CertifiedClassifier, "load", fail)
+    assert run("classify", work / "saved", work / "texts.txt") == 2
+    assert capsys.readouterr().err.startswith("ssrcps: error: RuntimeError: out of memory")
+    assert run("classify", work / "saved", work / "texts.txt", "--traceback") == 2
+    assert "in fail" in capsys.readouterr().err
+
+
+def test_truncated_weights_are_status_2(work, tmp_path, capsys):
+    weights = tiny.save_model(tmp_path) / "model.safetensors"
+    weights.write_bytes(weights.read_bytes()[:-100])
+    assert run("inspect", work / "saved", "--model", tmp_path) == 2
+    assert str(tmp_path) in capsys.readouterr().err.splitlines()[-1]
+
+
+def test_calibrate_skips_and_counts_empty_cells_and_says_what_was_gained(work, tmp_path, capsys):
+    rows = [f"{text},{label}" for text, label in zip(TEXTS[:60], LABELS, strict=False)]
+    (tmp_path / "a.csv").write_text("\n".join(["text,label", ",1", "good,", "\u200b,0", *rows, " ,0"]), "utf-8")
+    calibrate(work, tmp_path, "--labeled", tmp_path / "a.csv")
+    out, err = capsys.readouterr()
+    assert "text is empty: 2, the first at line 2" in err
+    assert "label is empty: 1, the first at line 3" in err
+    assert "text has no tokens: 1, the first at line 4" in err
+    loaded = CertifiedClassifier.load(tmp_path)
+    assert (loaded.certificate.n_labeled, loaded.certificate.caveats[-1].code) == (60, "unchecked")
+    assert out == f"{loaded.certificate}\n{loaded.gains}\n"
+    assert "Accuracy on 60 labeled texts" in out
+
+
+def test_a_sample_is_random_over_all_files_and_repeatable(work, tmp_path, monkeypatch):
+    samples = []
+
+    def record(classifier, unlabeled, *args, **options):
+        samples.append([int(text) for text in unlabeled])
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("lightning_ssrcps.llm.certifying.calibrate", record)
+    for name, numbers in {"a.txt": range(1000), "b.txt": range(1000, 4000)}.items():
+        (tmp_path / name).write_text("\n".join(map(str, numbers)))
+    for options in ([400], [400], [500], [400, "--seed", 1]):
+        files = ["--unlabeled", tmp_path / "a.txt", tmp_path / "b.txt"]
+        assert calibrate(work, tmp_path, *files, "--sample", *options) == 130
+    first, again, larger, other = map(set, samples)
+    assert len(first) == 400
+    assert other != first == again < larger
+    for quarter in range(4):  # 100 are expected, with a standard deviation of 8
+        assert 70 < sum(number // 1000 == quarter for number in first) < 130
+
+
+def imported_by(*arguments):
+    script = "import sys; from lightning_ssrcps.cli import main\ntry: main()\nfinally: print(*sys.modules)"
+    result = subprocess.run([sys.executable, "-c", script, *arguments], capture_output=True, text=True, check=True)
+    return set(result.stdout.split())
+
+
+def test_help_does_not_import_torch():
+    imported = imported_by("--help")
+    assert {"calibrate", "argparse"} <= imported
+    assert "torch" not in imported
+
+
+def test_inspecting_a_checkpoint_imports_little_beside_torch():
+    imported = imported_by("inspect", Path(__file__).parents[1] / "data/format_1.ckpt")
+    assert {"Threshold:", "torch"} <= imported
+    slow = {"lightning", "transformers", "torchmetrics", "scipy.stats", "scipy.optimize", "scipy.special"}
+    assert not imported & slow

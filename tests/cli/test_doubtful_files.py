@@ -84,6 +84,11 @@ def test_a_letter_with_commas_is_one_text(tmp_path):
         assert texts(source(tmp_path, "a.csv", table(rows))) == [letter]
 
 
+def test_one_column_from_a_spreadsheet_with_semicolons(tmp_path):
+    content = 'Reviews of March\nBy Ann\ntext\ngood, really\n  \n"bad; sadly"\n'
+    assert texts(source(tmp_path, "a.csv", content)) == ["good, really", "bad; sadly"]
+
+
 def test_quotes_can_be_declared_literal(tmp_path):
     assert texts(source(tmp_path, "a.csv", 'text\n"Up" is good\n', quotes="literal")) == ['"Up" is good']
 

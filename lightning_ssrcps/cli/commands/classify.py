@@ -82,13 +82,16 @@ def _classified(
         held -= _size(row)
         return row
 
+    def without_text() -> Iterator[tuple[Row, None]]:
+        while waiting and not waiting[0][1]:
+            yield take(), None
+
     for first in rows:  # this comes round again only if too many rows were waiting
         for result in certified.classify_iter(texts(first), batch_size):
-            while not waiting[0][1]:
-                yield take(), None
+            yield from without_text()
             yield take(), result
-        while waiting:
-            yield take(), None
+            yield from without_text()
+        yield from without_text()
 
 
 def _size(row: Row) -> int:

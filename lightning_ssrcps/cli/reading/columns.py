@@ -69,8 +69,8 @@ def is_header(cells: Cells, above: Sequence[Cells], columns: Sequence[str]) -> b
         return True
     if any(_NUMBER.fullmatch(cell) for cell in cells):
         return False
-    if _width(cells) == 1 and len(filled) > 1 and _width(above[-1]):
-        return False  # a list of words, with no gap that would end a title
+    if _width(cells) == 1 and len(filled) > 1 and _width(above[-1]) and " " not in filled[0][0]:
+        return False  # one column, under a word that is more like a header than like a title
     return not any(_width(row) >= _width(cells) and sum(map(bool, row)) > 1 for row in filled)
 
 

@@ -92,9 +92,12 @@ class _Splitter:
 
     def rows(self, lines: Iterator[str], number: int) -> Iterator[tuple[int, list[str]]]:
         """Yield each row with the number of its first line."""
-        joined = Tally()
+        joined, whole = Tally(), Tally()
         for line in lines:
-            if self.literal:
+            if self._is_one_sentence(line):
+                taken, rows = [line], [[line.rstrip("\n")]]
+                whole.add(number)
+            elif self.literal or line.isspace():
                 taken, rows = [line], [self._plain(line)]
             else:
                 taken, cells = self._parse(line, lines)
@@ -104,6 +107,11 @@ class _Splitter:
             yield from enumerate(rows, number)
             number += len(taken)
         joined.report(self.source, "rows that span several lines inside double quotes")
+        whole.report(self.source, "lines with commas that were read whole, as there is only one column")
+
+    def _is_one_sentence(self, line: str) -> bool:
+        """Where spreadsheets separate with semicolons, they save one column with its commas unquoted."""
+        return self.width == 1 and self.delimiter == "," and ", " in line and not line.lstrip().startswith('"')
 
     def _parse(self, first: str, lines: Iterator[str]) -> tuple[list[str], list[str] | None]:
         """Return the lines of one row, and its cells unless its quotes are broken."""

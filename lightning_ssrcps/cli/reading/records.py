@@ -61,7 +61,7 @@ def _text_records(source: Source, pieces: Iterator[str], columns: Sequence[str])
 def _format_of(source: Source, start: str, columns: Sequence[str]) -> str:
     suffixes = [suffix.lower() for suffix in source.path.suffixes if suffix.lower() not in _COMPRESSED]
     suffix = suffixes[-1] if suffixes else ""
-    if suffix in (".parquet", ".xlsx", ".xls", ".ods"):
+    if start and suffix in (".parquet", ".xlsx", ".xls", ".ods"):
         raise source.error(None, f"its name ends in {suffix}, but it holds plain text. Pass --format.")
     lines = [line for line in start.split("\n")[:HEADER_WITHIN] if line.strip()]
     if suffix == ".txt" and lines and "\t" in lines[0] and names_column(cells_of(lines[0], "\t"), columns[0]):
