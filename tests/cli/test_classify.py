@@ -82,7 +82,9 @@ def test_results_of_rows_that_have_changed_are_not_reused(work, texts, tmp_path,
     assert (len(records), records[3]["text"], records[3]["label"]) == (len(ROWS), "bad bad bad", "negative")
 
 
-def test_results_of_another_certificate_are_neither_reused_nor_lost(work, texts, tmp_path, monkeypatch, capsys):
+def test_results_of_another_certificate_are_neither_reused_nor_lost(
+    work, texts, tmp_path, monkeypatch, capsys
+):
     interrupt(monkeypatch, 12, work / "saved", texts, "--out", tmp_path / "out.csv")
     other = shutil.copytree(work / "saved", tmp_path / "other") / "certificate.json"
     other.write_text(json.dumps(json.loads(other.read_text()) | {"alpha": 0.3}))

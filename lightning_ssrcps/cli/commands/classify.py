@@ -33,11 +33,11 @@ def run(args: Namespace) -> int:
     source, layout, device = source_of(args.texts, args), _format(args), usable_device(args.device)
     _check_out(args, source)
     certificate = SavedFolder.read(args.folder).certificate
-    total = None
+    total, rows = None, read_rows(source, args.text_column)
     if source.can_be_read_twice:  # a fault in the last line then shows before hours of work, and not after
         with working(f"Checking {source.name}"):
-            total = sum(1 for _ in read_rows(source, args.text_column))
-        source = replace(source, say=lambda note: None)
+            total = sum(1 for _ in rows)
+        rows = read_rows(replace(source, say=lambda note: None), args.text_column)  # the notes have been said
 
     with _open_output(args, layout, certificate) as output:
         with working("Starting"):
@@ -45,7 +45,7 @@ def run(args: Namespace) -> int:
         certified = load(args.folder, args.model, args.tokenizer, device)
         warn_if_uncertified(certified.certificate)
         with working("Looking for results of an earlier run"):
-            rows = output.resume(read_rows(source, args.text_column))
+            rows = output.resume(rows)
         with _progress(args, output.totals.rows, total) as bar:
             for row, result in _classified(certified, rows, args.batch_size):
                 output.write(row, result)

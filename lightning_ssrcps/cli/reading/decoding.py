@@ -86,7 +86,9 @@ class _Decoder:
             raise self.source.error(None, f"{error}. {_ADVICE}") from None
         if "\0" in text:
             line = self.line + _count_lines(text[: text.index("\0")])
-            raise self.source.error(line, "it has NUL bytes. Remove them, or if it is UTF-16, pass --encoding utf-16-le.")
+            raise self.source.error(
+                line, "it has NUL bytes. Remove them, or if it is UTF-16, pass --encoding utf-16-le."
+            )
         self.line += _count_lines(text)
         return text
 

@@ -111,7 +111,9 @@ class _Splitter:
 
     def _is_one_sentence(self, line: str) -> bool:
         """Where spreadsheets separate with semicolons, they save one column with its commas unquoted."""
-        return self.width == 1 and self.delimiter == "," and ", " in line and not line.lstrip().startswith('"')
+        return (
+            self.width == 1 and self.delimiter == "," and ", " in line and not line.lstrip().startswith('"')
+        )
 
     def _parse(self, first: str, lines: Iterator[str]) -> tuple[list[str], list[str] | None]:
         """Return the lines of one row, and its cells unless its quotes are broken."""
