@@ -15,6 +15,7 @@ from lightning_ssrcps.planning import estimate
 from lightning_ssrcps.search import gather_evidence, search
 from lightning_ssrcps.summaries import summarize_arrays
 from lightning_ssrcps.tasks.base import Goal, Task
+from lightning_ssrcps.tasks.cutoffs import as_tuple, rounded
 
 DRIFT = Caveat(
     "drift",
@@ -101,8 +102,8 @@ def calibrate(
     finding = search(task, goal, evidence, seed)
     trace = {name: tuple(values) for name, values in finding.trace.items()}
     if trace and len(labeled) and goal.method.imputation != "none":
-        baseline = search(task, labels_only, Evidence(evidence.true), seed).threshold
-        trace["labeled_only"] = baseline if isinstance(baseline, tuple) else (baseline,)
+        baseline = search(task, replace(labels_only, traced=False), Evidence(evidence.true), seed)
+        trace["labeled_only"] = as_tuple(rounded(baseline.threshold))
 
     caveats += finding.caveats
     if len(evidence.unlabeled) and _drifted(labeled, unlabeled):
@@ -123,6 +124,8 @@ def calibrate(
         test=finding.test,
         unlabeled_worth=finding.worth,
         caveats=(*caveats, *GUARANTEES[goal.method.guarantee]),
+        delivers=task.delivers(evidence, finding.threshold),
+        disagreement=finding.disagreement,
         seed=int(seed),
         classes=classes,
         probabilities=probabilities,

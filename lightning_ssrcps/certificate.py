@@ -14,6 +14,7 @@ from lightning_ssrcps.devices import device_of, on_device
 from lightning_ssrcps.migration import upgrade
 from lightning_ssrcps.route import Route
 from lightning_ssrcps.tasks.base import Task, Threshold
+from lightning_ssrcps.tasks.cutoffs import Cutoff, as_tuple, is_exact, rounded
 from lightning_ssrcps.tasks.form import check_form
 from lightning_ssrcps.tasks.settings import decode, encode
 
@@ -26,6 +27,9 @@ class Certificate:
     """A threshold, and the promise P(risk <= alpha) >= 1 - delta that comes with it.
 
     Attributes:
+        threshold: a probability, or for some tasks a score. A tuple has one for each step or group.
+        cutoff: what the rule is applied with. It equals `threshold`, and may carry an exact value on a scale
+            that does not saturate. If `threshold` is replaced, the cutoff follows it.
         certified: False if nothing passed, when `threshold` is the task's safe one, and always for
             method="imputed".
         finite_sample: False if the method gives no promise at this sample size.
@@ -35,6 +39,8 @@ class Certificate:
             data did. None where the method gives no estimate.
         caveats: what weakens or voids the promise. Each is a string with a stable `code`.
         delivers: what the rule is expected to give on average, such as "set_size".
+        disagreement: for early exit by `auto`, the upper bound that calibration put on the share of early
+            answers that differ from the full one, or alpha if that is greater.
         shared_over: what delta was divided by, so that it covers a choice among validations.
         classes: the width of the logits.
         probabilities: whether the calibration outputs looked like probabilities, if that was recorded.
@@ -56,6 +62,8 @@ class Certificate:
     unlabeled_worth: float | None = None
     caveats: tuple[Caveat, ...] = ()
     delivers: Mapping[str, float] = field(default_factory=dict, hash=False)
+    cutoff: Threshold = field(default=math.nan, repr=False)
+    disagreement: float | None = field(default=None, repr=False)
     shared_over: int = 1
     seed: int = 0
     classes: int | None = None
@@ -85,13 +93,18 @@ class Certificate:
         check_between("alpha", self.alpha, *self.task.bounds)
         check_between("delta", self.delta)
         self.task.check_threshold(self.threshold)
+        if self.disagreement is not None and not 0 <= self.disagreement <= 1:
+            raise ValueError(f"`disagreement` must be between 0 and 1, got {self.disagreement}.")
+        if is_exact(self.threshold) or self.cutoff != self.threshold:
+            object.__setattr__(self, "cutoff", self.threshold)
+        object.__setattr__(self, "threshold", rounded(self.threshold))
 
     def predict(self, outputs: Any, *, generator: torch.Generator | None = None) -> Any:
         """Apply the rule to a model's outputs. Randomized scores draw from `generator`, or from torch's."""
         parsed = self.task.parse(outputs)
         self.check_classes(self.task.classes(parsed))
         check_form(self.task, parsed, self.probabilities)
-        return on_device(self.task.predict(parsed, self.threshold, generator), device_of(outputs))
+        return on_device(self.task.predict(parsed, self.cutoff, generator), device_of(outputs))
 
     def check_classes(self, classes: int | None) -> None:
         if self.classes not in (None, classes):
@@ -108,6 +121,7 @@ class Certificate:
     def to_json(self) -> str:
         data = {f.name: encode(getattr(self, f.name)) for f in fields(self)}
         data["caveat_codes"] = [caveat.code for caveat in self.caveats]
+        data["cutoff"] = _write_cutoff(self.cutoff)
         data["delivers"] = {name: encode(value) for name, value in self.delivers.items()}
         data["route"] = None if self.route is None else self.route.to_data()
         data["tensors"] = dict(self.tensors)
@@ -148,15 +162,16 @@ class Certificate:
             claim = f"Certified: {promise}"
         else:
             claim = f"Certified for large samples only: {promise}"
-        values = self.threshold if isinstance(self.threshold, tuple) else (self.threshold,)
         lines = [
             claim,
-            f"Threshold: {', '.join(map(_short, values))}",
+            f"Threshold: {', '.join(map(_short, as_tuple(self.cutoff)))}",
             f"Method: {self.method}" + (f" ({self.test})" if self.test else ""),
             f"Data: {self.n_labeled:,} labeled and {self.n_unlabeled:,} unlabeled examples",
         ]
         if self.n_unlabeled and self.unlabeled_worth is not None:
             lines[-1] += f", the latter worth about {float(f'{self.unlabeled_worth:.2g}'):,.0f} more labels"
+        if self.delivers:
+            lines.insert(2, f"Delivers: {', '.join(_delivery(*item) for item in self.delivers.items())}")
         return "\n".join(lines + [f"Caveat: {caveat}" for caveat in self.caveats])
 
 
@@ -169,7 +184,14 @@ _TYPES: dict[str, tuple[type, ...]] = {
     "caveats": (tuple,),
     "classes": (int, _NONE),
     "probabilities": (bool, _NONE),
-    "unlabeled_worth": (float, _NONE),
+    **dict.fromkeys(["unlabeled_worth", "disagreement"], (float, _NONE)),
+}
+_DELIVERIES = {
+    "set_size": "a mean set size of {:.3g}",
+    "accepted": "answers for {:.1%} of examples",
+    "flagged": "flags on {:.2%} of examples",
+    "share_read": "answers after {:.1%} of the steps on average",
+    "width": "a mean interval width of {:.4g}",
 }
 
 
@@ -182,12 +204,27 @@ def _read_fields(data: dict[str, Any]) -> dict[str, Any]:
     return stored | {
         "task": decode(stored["task"]),
         "threshold": tuple(map(_number, threshold)) if isinstance(threshold, list) else _number(threshold),
+        "cutoff": _read_cutoff(stored["cutoff"], isinstance(threshold, list)),
         "caveats": _read_caveats(stored["caveats"], codes),
         "delivers": {name: _number(value) for name, value in stored["delivers"].items()},
         "route": None if stored["route"] is None else Route.from_data(stored["route"]),
         "tensors": {name: str(digest) for name, digest in stored["tensors"].items()},
         "trace": {name: tuple(map(_number, values)) for name, values in stored["trace"].items()},
     }
+
+
+def _write_cutoff(cutoff: Threshold) -> Any:
+    """Each exact value is stored with the threshold that it belongs to, so that an edit of that shows."""
+    if not is_exact(cutoff):
+        return None
+    return [encode([float(q), q.exact] if isinstance(q, Cutoff) else [q]) for q in as_tuple(cutoff)]
+
+
+def _read_cutoff(stored: Any, is_tuple: bool) -> Threshold:
+    if stored is None:
+        return math.nan
+    cutoffs = tuple(_number(item[0]) if len(item) == 1 else Cutoff(*map(_number, item)) for item in stored)
+    return cutoffs if is_tuple or len(cutoffs) != 1 else cutoffs[0]
 
 
 def _read_caveats(texts: Any, codes: Any) -> tuple[Caveat, ...]:
@@ -206,4 +243,12 @@ def _number(value: Any) -> float:
 
 def _short(value: float) -> str:
     """Four digits, or as many as it takes to tell the value from 1."""
+    if isinstance(value, Cutoff) and math.isfinite(value.exact) and not 1e-300 < abs(value) < 1 - 1e-12:
+        return f"{value:.4g} (cutoff {value.exact:.6g})"
     return f"1 - {1 - value:.3g}" if 0.9999 < value < 1 else f"{value:.4g}"
+
+
+def _delivery(name: str, value: float) -> str:
+    if name in _DELIVERIES:
+        return _DELIVERIES[name].format(value)
+    return f"{name.replace('_', ' ')} {value:.4g}"

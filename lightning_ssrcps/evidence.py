@@ -68,6 +68,11 @@ class Evidence:
     imputed: Table = field(default_factory=Table)  # the same examples, with imputed labels
     unlabeled: Table = field(default_factory=Table)  # unlabeled examples, with imputed labels
 
+    @property
+    def inputs(self) -> Table:
+        """The larger sample, for what can be told without labels."""
+        return max(self.true, self.unlabeled, key=len)
+
     def rows(self, labeled: Rows, unlabeled: Rows) -> "Evidence":
         return Evidence(self.true.rows(labeled), self.imputed.rows(labeled), self.unlabeled.rows(unlabeled))
 

@@ -39,7 +39,9 @@ def format_1_code(text: str) -> str:
 def _from_format_1(data: dict[str, Any]) -> dict[str, Any]:
     added: dict[str, Any] = {
         "caveat_codes": [format_1_code(text) for text in data.get("caveats", [])],
+        "cutoff": None,
         "delivers": {},
+        "disagreement": None,
         "probabilities": None,
         "route": None,
         "tensors": {},

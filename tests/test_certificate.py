@@ -69,12 +69,15 @@ def test_it_is_frozen_hashable_and_picklable():
 
 def test_it_prints_the_promise():
     assert str(
-        dataclasses.replace(CERTIFICATE, threshold=1 - 2e-7, delta=0.0001, caveats=("Mind this.",))
+        dataclasses.replace(
+            CERTIFICATE, threshold=1 - 2e-7, delta=0.0001, caveats=("Mind this.",), delivers={"set_size": 1.5}
+        )
     ) == (
         "Certified: with probability at least 99.99% over the calibration data, the share of prediction sets "
         "that miss the true class is at most 0.1.\n"
         "Threshold: 1 - 2e-07\n"
-        "Method: auto (betting on the labels)\n"
+        "Delivers: a mean set size of 1.5\n"
+        "Method: auto (the exact test on the labels)\n"
         "Data: 300 labeled and 0 unlabeled examples\n"
         "Caveat: Mind this."
     )

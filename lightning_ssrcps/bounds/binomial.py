@@ -1,8 +1,8 @@
 """The exact bound for values that are 0 or 1."""
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.special import betainccinv
 
 from lightning_ssrcps.bounds.checks import checked_sample
 
@@ -22,4 +22,4 @@ def clopper_pearson(values: ArrayLike, delta: float) -> float:
 
 def binomial_bound(errors: int, n: int, delta: float) -> float:
     """Clopper-Pearson from counts."""
-    return 1.0 if errors >= n else float(betainccinv(errors + 1, n - errors, delta))
+    return 1.0 if errors >= n else float(scipy.special.betainccinv(errors + 1, n - errors, delta))

@@ -2,9 +2,8 @@
 
 import math
 
+import scipy
 from numpy.typing import ArrayLike
-from scipy.optimize import brentq
-from scipy.special import bdtr, ndtri, rel_entr
 
 from lightning_ssrcps.bounds.checks import checked_sample
 
@@ -32,12 +31,12 @@ def hoeffding_bentkus(values: ArrayLike, delta: float, low: float = 0.0, high: f
     n, total = len(sample), math.fsum(sample)  # a sum, because ceil(n * mean) turns 7/100 into 8
 
     def tail(risk: float) -> float:
-        divergence = rel_entr(total / n, risk) + rel_entr(1 - total / n, 1 - risk)
-        return min(math.exp(-n * divergence), math.e * bdtr(math.ceil(total), n, risk))
+        divergence = scipy.special.rel_entr(total / n, risk) + scipy.special.rel_entr(1 - total / n, 1 - risk)
+        return min(math.exp(-n * divergence), math.e * scipy.special.bdtr(math.ceil(total), n, risk))
 
     if total >= n:
         return high
-    return low + (high - low) * float(brentq(lambda risk: tail(risk) - delta, total / n, 1))
+    return low + (high - low) * float(scipy.optimize.brentq(lambda risk: tail(risk) - delta, total / n, 1))
 
 
 def clt(values: ArrayLike, delta: float) -> float:
@@ -49,4 +48,4 @@ def clt(values: ArrayLike, delta: float) -> float:
     sample = checked_sample(values, delta, -math.inf, math.inf)
     if len(sample) < 2:
         return math.inf
-    return float(sample.mean() - ndtri(delta) * math.sqrt(sample.var() / len(sample)))
+    return float(sample.mean() - scipy.special.ndtri(delta) * math.sqrt(sample.var() / len(sample)))

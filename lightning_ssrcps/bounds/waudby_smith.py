@@ -3,8 +3,8 @@
 import math
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.optimize import brentq
 
 from lightning_ssrcps.bounds.checks import Array, checked_sample
 
@@ -17,16 +17,20 @@ def wsr(values: ArrayLike, delta: float, low: float = 0.0, high: float = 1.0) ->
     >>> round(wsr([0] * 100, delta=0.1), 4)
     0.0238
     """
-    sample = checked_sample(values, delta, low, high)
+    # The bets start from a guess at the mean and variance that suits [0, 1].
+    sample = (checked_sample(values, delta, low, high) - low) / (high - low)
 
     def evidence(risk: float) -> float:
-        return log_peak_wealth(sample, risk, delta, high - low) + math.log(delta)
+        return log_peak_wealth(sample, risk, delta, 1) + math.log(delta)
 
-    return high if evidence(high) <= 0 else float(brentq(evidence, low, high))
+    return high if evidence(1) <= 0 else low + (high - low) * float(scipy.optimize.brentq(evidence, 0, 1))
 
 
 def wsr_below(values: Array, risk: float, delta: float, low: float = 0.0, high: float = 1.0) -> bool:
-    """Whether `wsr(values, ...) < risk`. Wealth grows with the risk, so this needs no root search."""
+    """Whether the bound is below `risk`. Wealth grows with the risk, so this needs no root search.
+
+    As in the paper, the values are not rescaled: they are losses in [0, 1], which a correction may widen.
+    """
     return log_peak_wealth(values, risk, delta, high - low) > -math.log(delta)
 
 

@@ -149,8 +149,8 @@ class EarlyExitModule(Wrapper):
         return super()._decide(certificate, inputs, named)
 
     def _reader(self, certificate: Certificate) -> Reader:
-        assert isinstance(certificate.threshold, tuple)
-        return Reader(network_of(self.model), certificate.threshold, certificate.check_classes)
+        assert isinstance(certificate.cutoff, tuple)
+        return Reader(network_of(self.model), certificate.cutoff, certificate.check_classes)
 
 
 class Stream:

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from lightning_ssrcps.devices import device_of, on_device
-from lightning_ssrcps.tasks.early_exit.halting import Exit, halts, threshold_at
-from lightning_ssrcps.tasks.inputs import class_logits, top_class
+from lightning_ssrcps.tasks.early_exit.halting import Exit, halts, read_logits, threshold_at
+from lightning_ssrcps.tasks.inputs import class_logits
 
 
 class StepModel(Protocol):
@@ -69,14 +69,14 @@ class Reader:
     def _probe(self, step: int, level: float, ends: Tensor) -> None:
         outputs = self.model.step_logits(self.state, step)
         logits = class_logits(outputs, f"logits of step {step}")
-        confidence, label = top_class(logits)
+        score, confidence, label = read_logits(logits, self.threshold)
         self.device = device_of(outputs)
         if self.result is None:
             if self.check:
                 self.check(logits.shape[1])
             unknown = torch.full_like(label, -1)
             self.result = Exit(unknown, unknown.clone(), torch.full_like(confidence, math.nan))
-        stop = halts(confidence, level, ends.to(label.device))
+        stop = halts(score, level, ends.to(label.device))
         if len(label) and not stop.any():
             return
         live = torch.arange(len(label), device=label.device) if self.live is None else self.live

@@ -13,9 +13,9 @@ from lightning_ssrcps.tasks.early_exit.halting import Exit, threshold_at
 
 def probed_steps(certificate: Certificate, text: Encoded) -> list[int]:
     """The steps at which this text can halt. At the others the model need not be asked."""
-    assert isinstance(certificate.threshold, tuple)
+    assert isinstance(certificate.cutoff, tuple)
     last = len(text.ends) - 1
-    return [*(step for step in range(last) if threshold_at(certificate.threshold, step) < math.inf), last]
+    return [*(step for step in range(last) if threshold_at(certificate.cutoff, step) < math.inf), last]
 
 
 def exits_so_far(
@@ -30,4 +30,4 @@ def exits_so_far(
         even = torch.zeros_like(known[max(known)])
         rows.append(torch.stack([known.get(step, even) for step in range(len(text.ends))]))
     # Not `certificate.predict`, whose checks on a user's outputs would misread the even logits.
-    return certificate.task.predict(certificate.task.parse(rows), certificate.threshold, None)
+    return certificate.task.predict(certificate.task.parse(rows), certificate.cutoff, None)

@@ -10,8 +10,8 @@ from lightning_ssrcps.methods.base import Method
 METHODS = {
     method.name: method
     for method in [
-        Method("auto", auto.auto, imputation="expected"),
-        Method("labeled", labeled.labeled, imputation="none"),
+        Method("auto", auto.auto, imputation="expected", shortcut=auto.shortcut),
+        Method("labeled", labeled.labeled, imputation="none", shortcut=labeled.shortcut),
         Method("binary", binary.binary, needs_binary=True),
         Method("wsr", blocks.wsr),
         Method("wsr-split", blocks.wsr_split),

@@ -9,14 +9,14 @@ from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import bdtrc, ndtri
-from scipy.stats import binom
+import scipy
 
 from lightning_ssrcps.bounds.checks import Array
 from lightning_ssrcps.methods.base import Losses, Verdict
 from lightning_ssrcps.methods.blocks import block_means
-from lightning_ssrcps.methods.labeled import labeled
+from lightning_ssrcps.methods.exact import chernoff_test, exact_test
 
+EXACT = "the exact test on the labels"
 PILOT_DELTA = 1 / 200  # share of delta for the pilot's bound on E[S]
 CLIP_BIAS = 1 / 5000  # largest epsilon, as a share of alpha
 MIN_PILOT = 10
@@ -42,9 +42,10 @@ class Control(NamedTuple):
 
 def auto(losses: Losses, alpha: float, delta: float) -> Verdict:
     loss, n = losses.labeled, len(losses.labeled)
-    size = min(len(losses.unlabeled) // 10, MAX_PILOT)
+    size = pilot_size(len(losses.unlabeled))
     pilot, rest = losses.unlabeled[:size], losses.unlabeled[size:]
-    null_variance = losses.share * alpha * (1 - alpha)
+    share = max(losses.counted.chance[:size].mean(), 1e-4) if losses.counted and size else 1.0
+    null_variance = share * alpha * (1 - alpha)
     loss_variance = running_covariance(loss, loss, PRIOR_SPREAD * null_variance, VARIANCE_PRIOR)
 
     # The choice of test sees the pilot and the sample sizes, and nothing that is then tested.
@@ -54,10 +55,12 @@ def auto(losses: Losses, alpha: float, delta: float) -> Verdict:
     pilot_delta = PILOT_DELTA * delta if usable else 0.0
     wealth = delta - pilot_delta
     explained = usable * pilot_variance / null_variance
-    if losses.binary and (not n or exact_test_wins(n, alpha, wealth, explained)):
-        return labeled(losses, alpha, wealth)
+    own = losses.on_labels
+    if own.binary and explained < 0.15:
+        return Verdict(exact_test(own.labeled, alpha, wealth), EXACT, 0.0)
+    clear, wealth = shortcut(losses, alpha, delta), wealth - PILOT_DELTA * delta
     if explained <= MIN_EXPLAINED:
-        passed = bet(loss, Control(*np.zeros((3, n))), loss_variance, wealth, alpha)
+        passed = clear or bet(loss, Control(*np.zeros((3, n))), loss_variance, wealth, alpha)
         return Verdict(passed, "betting on the labels", 0.0)
 
     paired = min(n, len(rest))  # with N < n, the later examples get no block and no weight
@@ -79,23 +82,16 @@ def auto(losses: Losses, alpha: float, delta: float) -> Verdict:
     weight_cost, stake_cost = variance / (clip + bias) ** 2, payoff_variance / (1 - alpha + reach) ** 2
     trade = np.minimum(TRADE * stake_cost / (stake_cost + weight_cost), 1)
     control = Control(weight * (surrogate - blocks - bias), reach, trade)
-    passed = bet(loss, control, payoff_variance, wealth, alpha)
+    passed = clear or bet(loss, control, payoff_variance, wealth, alpha)
     return Verdict(passed, "betting with a control variate", labels_saved(loss, surrogate, usable))
 
 
-def exact_test_wins(n: int, alpha: float, delta: float, explained: float) -> bool:
-    """Whether Clopper-Pearson should need fewer labels than a bet, going by their squared z-scores.
-
-    It counts whole errors, so at some n it spends far less than delta. A bet spends nearly all, at a price.
-    """
-    price = 1.08 + 0.25 / math.sqrt(max(n * alpha, 1))
-    return bool(ndtri(exact_level(n, alpha, delta)) ** 2 <= ndtri(delta) ** 2 * price * (1 - 0.7 * explained))
+def pilot_size(unlabeled: int) -> int:
+    return min(unlabeled // 10, MAX_PILOT)
 
 
-@lru_cache(maxsize=256)
-def exact_level(n: int, alpha: float, delta: float) -> float:
-    """The probability that Clopper-Pearson passes a risk of exactly alpha."""
-    return float(binom.cdf(binom.ppf(delta, n, alpha) - 1, n, alpha))
+def shortcut(losses: Losses, alpha: float, delta: float) -> bool:
+    return chernoff_test(losses.on_labels.labeled, alpha, PILOT_DELTA * delta)
 
 
 def bet(loss: Array, control: Control, variance: Array, wealth: float, alpha: float) -> bool:
@@ -140,7 +136,7 @@ def mean_bound(sample: Array, delta: float) -> float:
 @lru_cache(maxsize=256)
 def clip_level(size: int, mean: float, tolerance: float) -> tuple[float, float]:
     """The smallest c = k / size with epsilon = E[(Binomial(size, mean) / size - c)+] <= tolerance."""
-    survival = bdtrc(np.arange(size + 1), size, mean)
+    survival = scipy.special.bdtrc(np.arange(size + 1), size, mean)
     excess = np.cumsum(survival[::-1])[::-1] / size  # E[(X - k)+] is the sum of P(X > j) over j >= k
     k = int(np.argmax(excess <= tolerance))
     return k / size, float(excess[k])

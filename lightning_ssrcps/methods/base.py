@@ -4,6 +4,9 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, TypeVar
 
+import numpy as np
+from numpy.typing import NDArray
+
 from lightning_ssrcps.bounds.checks import Array
 
 Candidate = TypeVar("Candidate")
@@ -17,7 +20,20 @@ class Losses:
     imputed: Array  # S: the same examples, imputed labels; empty when there is no unlabeled data
     unlabeled: Array  # S on the unlabeled examples
     binary: bool  # L is 0 or 1 by construction, not just in this sample
-    share: float = 1.0  # rough share of examples that bear on the risk; it only tunes stakes
+    counted: "Counted | None" = None  # where the label decides who counts. The others have a loss of alpha.
+
+    @property
+    def on_labels(self) -> "Losses":
+        """What a test without unlabeled data sees."""
+        if self.counted is None:
+            return Losses(self.labeled, np.empty(0), np.empty(0), self.binary)
+        return Losses(self.labeled[self.counted.rows], np.empty(0), np.empty(0), self.counted.binary)
+
+
+class Counted(NamedTuple):
+    rows: NDArray[np.bool_]  # the labeled examples that count
+    binary: bool  # their losses are 0 or 1 by construction
+    chance: Array  # for each unlabeled example, the imputer's probability that it counts
 
 
 class Verdict(NamedTuple):
@@ -37,6 +53,8 @@ class Method:
     imputation: Literal["none", "label", "expected"] = "label"
     guarantee: Literal["finite-sample", "asymptotic", "none"] = "finite-sample"
     needs_binary: bool = False
+    # A quick test that passes only what `test` does, and can only get harder as a loss grows.
+    shortcut: Callable[[Losses, float, float], bool] | None = None
 
 
 def walk(trials: Iterable[tuple[Candidate, Verdict]]) -> list[tuple[Candidate, Verdict]]:

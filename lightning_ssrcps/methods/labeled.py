@@ -16,6 +16,10 @@ def labeled(losses: Losses, alpha: float, delta: float) -> Verdict:
     return Verdict(wsr_below(losses.labeled, alpha, delta), "WSR on the labels", 0.0)
 
 
+def shortcut(losses: Losses, alpha: float, delta: float) -> bool:
+    return losses.binary and labeled(losses, alpha, delta).passed
+
+
 def imputed(losses: Losses, alpha: float, delta: float) -> Verdict:
     pooled = replace(losses, labeled=np.concatenate([losses.labeled, losses.unlabeled]))
     return Verdict(labeled(pooled, alpha, delta).passed, "imputed labels taken as true")

@@ -26,6 +26,7 @@ class Goal:
     alpha: float
     delta: float
     first_pass: bool = False  # stop at the first candidate that passes: enough to know that one would
+    traced: bool = True  # keep a few numbers for plots
 
     def __post_init__(self) -> None:
         check_between("delta", self.delta)
@@ -40,6 +41,7 @@ class Finding:
     worth: float | None = None
     caveats: tuple[Caveat, ...] = ()
     trace: Mapping[str, Sequence[float]] = field(default_factory=dict)  # for plots
+    disagreement: float | None = None  # see `Certificate`
 
 
 class Task(ABC):
@@ -107,7 +109,7 @@ class Task(ABC):
 
     @abstractmethod
     def predict(self, outputs: Any, threshold: Any, generator: torch.Generator | None = None) -> Any:
-        """Apply the rule to parsed outputs."""
+        """Apply the rule to parsed outputs, in plain torch. The threshold may hold a `Cutoff`."""
 
     def check_threshold(self, threshold: Threshold) -> None:
         if isinstance(threshold, tuple):
@@ -149,6 +151,10 @@ class Task(ABC):
 
     def measure(self, outputs: Any, threshold: Any) -> dict[str, Tensor]:
         """What the rule costs, such as the size of a set: one value an example, to be averaged."""
+        return {}
+
+    def delivers(self, evidence: Evidence, threshold: Any) -> dict[str, float]:
+        """The means of `measure`, estimated from the calibration data. `Evidence.inputs` suits most tasks."""
         return {}
 
 

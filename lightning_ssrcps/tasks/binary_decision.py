@@ -1,8 +1,7 @@
 """A yes-or-no decision with a certified recall, precision or false-positive rate."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
@@ -10,10 +9,12 @@ from torch import Tensor
 
 from lightning_ssrcps.bounds.checks import Array
 from lightning_ssrcps.evidence import Column, Evidence, Table
-from lightning_ssrcps.methods.base import Losses, Method
+from lightning_ssrcps.methods.base import Method
 from lightning_ssrcps.tasks.base import Goal
-from lightning_ssrcps.tasks.grids import conditional_grid, conditional_restarts, probability_grid
-from lightning_ssrcps.tasks.inputs import as_float, check_finite, class_labels, class_logits, in_unit_range
+from lightning_ssrcps.tasks.conditional import conditional_grid
+from lightning_ssrcps.tasks.cutoffs import LARGE, Cutoff, exact, from_log_odds
+from lightning_ssrcps.tasks.grids import log_odds_grid, quantile_grid, resolution
+from lightning_ssrcps.tasks.inputs import as_float, class_labels, in_unit_range, refuse_rows
 from lightning_ssrcps.tasks.threshold import ThresholdTask
 
 RISKS = {
@@ -27,7 +28,8 @@ RISKS = {
 class BinaryDecision(ThresholdTask):
     """Flag an example when its probability of class 1 reaches the threshold.
 
-    Logits have shape [examples], [examples, 1] or [examples, 2]. Labels are 0 or 1.
+    Logits have shape [examples], [examples, 1] or [examples, 2]. Labels are 0 or 1. Any score that is higher
+    for positives will do for a logit, on any scale, and it may be infinite.
 
     Args:
         control: "recall" and "precision" are certified to be at least 1 - alpha, "fpr" at most alpha.
@@ -52,8 +54,8 @@ class BinaryDecision(ThresholdTask):
         return 0.0 if self.control == "recall" else math.inf
 
     @property
-    def pilot(self) -> Literal["inputs"] | None:
-        return "inputs" if self.control == "precision" else None
+    def pilot(self) -> Literal["inputs"]:
+        return "inputs"
 
     def check(self, method: Method, alpha: float) -> None:
         super().check(method, alpha)
@@ -73,54 +75,62 @@ class BinaryDecision(ThresholdTask):
             raise ValueError(
                 f"BinaryDecision takes one or two logits an example, got shape {list(logits.shape)}."
             )
-        check_finite(logits, "logits")
-        return logits if logits.shape[1] == 1 else class_logits(logits)
+        refuse_rows(
+            _log_odds(logits).isnan(),
+            "The logits contain NaN, or the same infinity for both classes. Check the model for divergence.",
+        )
+        return logits
 
     def looks_like_probabilities(self, outputs: Tensor) -> bool:
         return in_unit_range(outputs)
 
     def predict(self, outputs: Tensor, threshold: float, generator: Any = None) -> Tensor:
-        return _probability(outputs) >= threshold
+        score = _log_odds(outputs) if isinstance(threshold, Cutoff) else _probability(outputs)
+        return score >= exact(threshold)
 
     def measure(self, outputs: Tensor, threshold: float) -> dict[str, Tensor]:
         return {"flagged": self.predict(outputs, threshold)}
 
+    def delivers(self, evidence: Evidence, threshold: float) -> dict[str, float]:
+        return {"flagged": float(_flagged(evidence.inputs, threshold).mean())}
+
     def reduce(self, outputs: Tensor, labels: Tensor) -> Table:
-        return Table({"score": _probability(outputs), "positive": _labels(labels).double()})
+        return _table(outputs, _labels(labels).double())
 
     def impute(self, outputs: Tensor, imputed: Tensor | None) -> Tensor:
         return self._belief(outputs, imputed) > 0.5
 
     def surrogate(self, outputs: Tensor, imputed: Tensor | None) -> Table:
-        return Table({"score": _probability(outputs), "positive": self._belief(outputs, imputed)})
+        return _table(outputs, self._belief(outputs, imputed))
 
     def loss(self, table: Table, threshold: float) -> Array:
         if self.control == "precision":
             return 1 - table["positive"]
-        flagged = table["score"] >= threshold
+        flagged = _flagged(table, threshold)
         return (~flagged if self.control == "recall" else flagged).astype(np.float64)
 
+    def weight(self, table: Table) -> Array | None:
+        if self.control == "precision":
+            return None
+        return table["positive"] if self.control == "recall" else 1 - table["positive"]
+
     def scope(self, table: Table, threshold: float) -> Column | None:
-        return table["score"] >= threshold if self.control == "precision" else self._weight(table) == 1
+        return _flagged(table, threshold) if self.control == "precision" else super().scope(table, threshold)
+
+    def cutoff(self, value: float) -> float:
+        return from_log_odds(value, higher_is_safer=self.control != "recall")
 
     def candidates(self, pilot: Table, n: int, goal: Goal) -> Array:
         if self.control == "precision":
-            return conditional_grid(pilot["score"], n, goal.alpha, goal.delta)
-        return probability_grid(n)[:: 1 if self.control == "recall" else -1]
+            return conditional_grid(pilot["log_odds"], n)
+        grid = quantile_grid(pilot["log_odds"], resolution(n)) if len(pilot) else log_odds_grid(resolution(n))
+        return grid if self.control == "recall" else grid[::-1]
 
-    def restarts(self, pilot: Table, grid: Array) -> list[int]:
-        return conditional_restarts(pilot["score"], grid)
+    def jumps(self, table: Table) -> Array | None:
+        return None if self.control == "precision" else table["log_odds"][self.weight(table) == 1]
 
-    def losses(self, grid: Array, evidence: Evidence, goal: Goal) -> Iterator[Losses]:
-        if self.control == "precision" or not len(evidence.unlabeled):
-            return super().losses(grid, evidence, goal)
-        pilot, evidence = evidence.split(0, min(len(evidence.unlabeled) // 20, 1000))
-        share = float(self._weight(pilot.unlabeled).mean().clip(1e-4)) if len(pilot.unlabeled) else 1.0
-        excess = _Excess(self.control, goal.alpha)
-        return (replace(losses, share=share) for losses in ThresholdTask.losses(excess, grid, evidence, goal))
-
-    def _weight(self, table: Table) -> Array:
-        return table["positive"] if self.control == "recall" else 1 - table["positive"]
+    def ranking(self, table: Table) -> Array | None:
+        return table["log_odds"] if self.control == "precision" else None
 
     def _belief(self, outputs: Tensor, imputed: Tensor | None) -> Tensor:
         if imputed is not None and not imputed.is_floating_point():
@@ -128,28 +138,21 @@ class BinaryDecision(ThresholdTask):
         return _probability(outputs if imputed is None else self.parse(imputed))
 
 
-@dataclass(frozen=True)
-class _Excess(BinaryDecision):
-    """Where the label decides who counts, unlabeled examples cannot be selected. But with w = 1 for those
-    who count, E[loss | w = 1] < alpha exactly when E[alpha + w * (loss - alpha)] < alpha.
-    """
-
-    alpha: float = 0.1
-
-    @property
-    def is_binary(self) -> bool:
-        return False
-
-    def loss(self, table: Table, threshold: float) -> Array:
-        return self.alpha + self._weight(table) * (super().loss(table, threshold) - self.alpha)
-
-    def scope(self, table: Table, threshold: float) -> None:
-        return None
+def _log_odds(logits: Tensor) -> Tensor:
+    logits = logits.double()
+    return (logits[:, 0] if logits.shape[1] == 1 else logits[:, 1] - logits[:, 0]).clamp(-LARGE, LARGE)
 
 
 def _probability(logits: Tensor) -> Tensor:
-    logits = logits.double()
-    return (logits[:, 0] if logits.shape[1] == 1 else logits[:, 1] - logits[:, 0]).sigmoid()
+    return _log_odds(logits).sigmoid()
+
+
+def _table(logits: Tensor, positive: Tensor) -> Table:
+    return Table({"log_odds": _log_odds(logits), "probability": _probability(logits), "positive": positive})
+
+
+def _flagged(table: Table, threshold: float) -> Column:
+    return table["log_odds" if isinstance(threshold, Cutoff) else "probability"] >= exact(threshold)
 
 
 def _labels(labels: Tensor, what: str = "labels") -> Tensor:

@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Iterable
+from functools import lru_cache
 
 import numpy as np
+import scipy
 
 from lightning_ssrcps.bounds.checks import Array
 
@@ -14,25 +16,52 @@ def unit_grid(points: int, tail_ratio: float = 1.1) -> Array:
     """From 0 to 1: even on the arcsine scale, on which a proportion's noise is even, and geometric at both
     ends, where overconfident models put their scores.
     """
-    middle = np.sin(np.linspace(0, np.pi / 2, points)) ** 2
+    middle = _arcsine(points)
     edge = middle[min(math.ceil(2 / (tail_ratio - 1)), points // 4)]  # steps beyond it exceed the ratio
     tail = np.concatenate([geometric(1e-12, 1e-6, tail_ratio**4), geometric(1e-6, edge, tail_ratio)])
     return np.unique(np.concatenate([[0, 1], middle[(edge < middle) & (middle < 1 - edge)], tail, 1 - tail]))
 
 
+def resolution(n: int) -> int:
+    """How many candidates keep a grid's steps small beside the sampling noise of n labels."""
+    return min(max(int(100 * math.sqrt(n)), 400), 4000)
+
+
 def probability_grid(n: int) -> Array:
-    """A unit grid whose steps are small beside the sampling noise of n labels."""
-    return unit_grid(int(np.clip(100 * math.sqrt(n), 400, 4000)))
+    return unit_grid(resolution(n))
 
 
-def below_quantiles(values: Array, count: int) -> Array:
-    """Ascending levels that lie between observed values, so that rounding cannot move a tie across one."""
+@lru_cache(maxsize=64)
+def log_odds_grid(points: int, ratio: float = 1.01, largest: float = 1e4) -> Array:
+    """Ascending log-odds, for when there is no pilot: `points` on the arcsine scale of probabilities, and
+    steps of `ratio` from where those grow coarser.
+    """
+    middle = scipy.special.logit(_arcsine(points)[1:-1])
+    upper = middle[middle > 1]
+    edge = upper[np.argmax(upper[1:] > ratio * upper[:-1])]
+    tail = geometric(edge, largest, ratio)
+    grid = np.concatenate([-tail[::-1], middle[np.abs(middle) < edge * (1 - 1e-9)], tail])
+    grid.flags.writeable = False  # it is cached
+    return grid
+
+
+def quantile_grid(scores: Array, points: int) -> Array:
+    """Ascending levels that follow a pilot's scores, whatever their scale, and reach past both ends.
+
+    They lie between the scores, so that rounding cannot move a tie across one.
+    """
+    values, counts = np.unique(scores[np.isfinite(scores)], return_counts=True)
     if not len(values):
         return np.zeros(1)
-    values = np.sort(values)
-    distinct = np.unique(np.r_[values[0] - max(abs(values[0]), 1), values])
-    index = np.searchsorted(distinct, np.unique(values[np.linspace(0, len(values) - 1, count).astype(int)]))
-    return (distinct[index - 1] + distinct[index]) / 2
+    shares = (np.cumsum(counts) - counts / 2) / counts.sum()
+    # On the scale of asinh, one huge score does not draw all the levels next to it away from the others.
+    wanted = _arcsine(points)
+    inner = np.sinh(
+        np.interp(wanted[(shares[0] < wanted) & (wanted < shares[-1])], shares, np.arcsinh(values))
+    )
+    low, high = np.quantile(values, [0.25, 0.75], method="nearest")
+    beyond = (high - low or max(abs(high), 1)) * np.geomspace(1e-2, 1e2, 30)
+    return np.setdiff1d(np.concatenate([values[0] - beyond, inner, values[-1] + beyond]), values)
 
 
 def geometric(low: float, high: float, ratio: float) -> Array:
@@ -64,20 +93,5 @@ def easiest_first(candidates: Array, difficulty: Array) -> Array:
     return candidates[keep]
 
 
-def conditional_grid(scores: Array, n: int, alpha: float, delta: float) -> Array:
-    """Descending thresholds for a risk among the examples with `score >= threshold`, from a pilot's scores.
-
-    The highest thresholds leave too few of the n labels to pass, which would end the walk. So it starts
-    where there are enough to pass despite a few errors.
-    """
-    grid = probability_grid(n)[::-1]
-    enough = -4 * math.log(delta) / alpha  # four times what a sample with no errors needs
-    share = np.clip(enough / n, 0.05, 0.7)
-    return grid[grid <= np.quantile(scores, 1 - share)]
-
-
-def conditional_restarts(scores: Array, grid: Array) -> list[int]:
-    """Places in a descending grid that take in 3 and 9 times as many examples as its first, and all."""
-    share = np.mean(scores >= grid[0])
-    levels = np.quantile(scores, [1 - k * share for k in (3, 9) if k * share < 0.7])
-    return sorted({*np.searchsorted(-grid, -levels).clip(max=len(grid) - 1).tolist(), len(grid) - 1} - {0})
+def _arcsine(points: int) -> Array:
+    return np.sin(np.linspace(0, np.pi / 2, points)) ** 2

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -142,7 +142,7 @@ class PerGroup(Task):
             return Finding((self.task.safe_threshold,) * len(self.groups), caveats=tuple(caveats))
         worths = [finding.worth for finding in findings if finding.worth is not None]
         return Finding(
-            tuple(np.array([finding.threshold for finding in findings]).tolist()),
+            tuple(cast(float, finding.threshold) for finding in findings),
             "; ".join(sorted({finding.test for finding in findings if finding.test})) or None,
             sum(worths) if worths else None,
             tuple(caveats),

@@ -1,6 +1,6 @@
 """Several risks for one threshold."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Literal
 
@@ -13,6 +13,7 @@ from lightning_ssrcps.methods.base import Method, Verdict
 from lightning_ssrcps.tasks.base import Goal
 from lightning_ssrcps.tasks.grids import easiest_first
 from lightning_ssrcps.tasks.threshold import TabulatedTask, ThresholdTask
+from lightning_ssrcps.tasks.walks import Candidate
 
 
 @dataclass(frozen=True)
@@ -88,6 +89,9 @@ class Joint(ThresholdTask):
     def measure(self, outputs: Tensor, threshold: float) -> dict[str, Tensor]:
         return self.task.measure(outputs, threshold)
 
+    def delivers(self, evidence: Evidence, threshold: float) -> dict[str, float]:
+        return self.task.delivers(evidence.part("0"), threshold)
+
     def reduce(self, outputs: Tensor, labels: Tensor) -> Table:
         return self._each(lambda task, part: task.reduce(outputs, labels))
 
@@ -103,20 +107,29 @@ class Joint(ThresholdTask):
     def loss(self, table: Table, threshold: float) -> Array:
         return self.task.loss(table.part("0"), threshold)
 
+    def example_losses(self, outputs: Any, labels: Tensor, threshold: float) -> Array:
+        """A column for each risk, `task`'s first. Each has its own alpha and bounds."""
+        return np.hstack([task.example_losses(outputs, labels, threshold) for task in self._tasks])
+
     def scope(self, table: Table, threshold: float) -> Column | None:
         return self.task.scope(table.part("0"), threshold)
+
+    def cutoff(self, value: float) -> float:
+        return value if self.task.grid else self.task.cutoff(value)
 
     def candidates(self, pilot: Table, n: int, goal: Goal) -> Array:
         grid = np.array(self.task.grid) if self.task.grid else self.task.candidates(pilot.part("0"), n, goal)
         parts = [
             (task, pilot.part(str(i)), alpha) for i, (task, alpha) in enumerate(self._limits(goal.alpha))
         ]
-        hardest = [max(task.difficulty(part, q, alpha) for task, part, alpha in parts) for q in grid.tolist()]
+        thresholds = map(self.cutoff, grid.tolist())
+        hardest = [max(task.difficulty(part, q, alpha) for task, part, alpha in parts) for q in thresholds]
         return easiest_first(grid, np.array(hardest))
 
-    def verdicts(self, grid: Array, evidence: Evidence, goal: Goal) -> Iterator[Verdict]:
+    def verdicts(self, candidates: Iterable[Candidate], evidence: Evidence, goal: Goal) -> Iterator[Verdict]:
+        candidates = list(candidates)
         streams = [
-            task.verdicts(grid, evidence.part(str(i)), replace(goal, alpha=alpha))
+            task.verdicts(candidates, evidence.part(str(i)), replace(goal, alpha=alpha))
             for i, (task, alpha) in enumerate(self._limits(goal.alpha))
         ]
         for verdicts in zip(*streams, strict=True):

@@ -11,13 +11,15 @@ import torch
 from torch import Tensor
 
 from lightning_ssrcps.bounds.checks import Array
-from lightning_ssrcps.evidence import Table
+from lightning_ssrcps.evidence import Evidence, Table
 from lightning_ssrcps.tasks.base import Goal
-from lightning_ssrcps.tasks.grids import below_quantiles, probability_grid
+from lightning_ssrcps.tasks.cutoffs import Cutoff, exact, is_captured
+from lightning_ssrcps.tasks.grids import log_odds_grid, probability_grid, quantile_grid, resolution
 from lightning_ssrcps.tasks.inputs import as_float, class_labels, class_probabilities, refuse_rows, softmax
 from lightning_ssrcps.tasks.threshold import ThresholdTask
 
 SURROGATE_CLASSES = 8  # the imputer's likeliest classes; the others are lumped into one tail
+SKETCH_RANKS = 16  # an example keeps its scores at so many ranks, which tell the size of its set
 CHUNK = 2**17  # logits at a time, so that float64 copies stay in cache
 
 
@@ -66,14 +68,34 @@ class PredictionSets(ThresholdTask):
     def is_randomized(self) -> bool:
         return self._ranked and self.randomized
 
+    @property
+    def is_monotone(self) -> bool:
+        return True
+
     def predict(self, outputs: Tensor, threshold: float, generator: torch.Generator | None = None) -> Tensor:
+        if is_captured():
+            return self._sets(outputs, threshold, generator)
         chunks = outputs.split(max(CHUNK // outputs.shape[1], 1))
         return torch.cat([self._sets(logits, threshold, generator) for logits in chunks])
 
     def measure(self, outputs: Tensor, threshold: float) -> dict[str, Tensor]:
         return {"set_size": self.predict(outputs, threshold).sum(dim=1)}
 
-    # A table holds scores as `low + U * width`, for one class or for several with a `weight` each.
+    def delivers(self, evidence: Evidence, threshold: float) -> dict[str, float]:
+        table = evidence.inputs
+        if "sketch/low" not in table:  # the model imputed for itself, so its likeliest classes are there
+            included = 1 - _missed(table["low"][:, :-1], table["width"][:, :-1], float(threshold))
+            if included[:, -1].mean() < 1e-3 or included.shape[1] < SURROGATE_CLASSES:
+                return {"set_size": float(included.sum(axis=1).mean())}
+            table = evidence.true
+        sketch = table.part("sketch")
+        level = threshold.exact if isinstance(threshold, Cutoff) else self._to_exact(threshold)
+        included = 1 - _missed(sketch["low"], sketch["width"], level).mean(axis=0)
+        ranks = _sketch_ranks(int(sketch["classes"][0]))
+        return {"set_size": float(np.interp(np.arange(ranks[-1] + 1), ranks, included).sum())}
+
+    # A table holds scores as `low + U * width`, for one class or for several with a `weight` each. For one
+    # class, `exact` is `low` on the scale that does not saturate: -log p for "lac", and low - 1 for "aps".
 
     def reduce(self, outputs: Tensor, labels: Tensor) -> Table:
         return Table(self._scores_of(outputs, class_labels(labels, *outputs.shape)[:, None]))
@@ -82,10 +104,13 @@ class PredictionSets(ThresholdTask):
         count = min(SURROGATE_CLASSES, outputs.shape[1])
         belief = softmax(outputs) if imputed is None else class_probabilities(imputed, *outputs.shape)
         weight, classes = belief.topk(count, dim=1)
-        if self._ranked and imputed is None:  # a class's score depends on likelier classes only: no sort
-            columns = dict(zip(("low", "width"), self._ranked_scores(weight), strict=True))
-        else:
+        if imputed is not None or callable(self.score):
             columns = self._scores_of(outputs, classes)
+            del columns["exact"]
+        elif self._ranked:  # a class's score depends on likelier classes only: no sort
+            columns = dict(zip(("low", "width"), self._ranked_scores(weight, exact=False), strict=True))
+        else:
+            columns = {"low": self._admit_best(1 - weight), "width": torch.zeros_like(weight)}
         edge = (columns["low"] + columns["width"]).amax(dim=1, keepdim=True).clamp(min=0)
         tail = {"low": edge, "width": (1 - edge).clamp(min=0), "weight": 1 - weight.sum(dim=1, keepdim=True)}
         columns["weight"] = weight
@@ -93,61 +118,96 @@ class PredictionSets(ThresholdTask):
         return Table({**columns, "weight": columns["weight"].float()})
 
     def realize(self, table: Table, draws: Array) -> Table:
-        low = table["low"] + draws[:, None] * table["width"]
-        return Table(
-            {name: column for name, column in table.columns.items() if name != "width"} | {"low": low}
-        )
+        drawn = {name: table[name] + draws[:, None] * table["width"] for name in ("low", "exact")}
+        return Table({name: column for name, column in table.columns.items() if name != "width"} | drawn)
 
     def loss(self, table: Table, threshold: float) -> Array:
-        if "width" not in table:
-            return (table["low"][:, 0] > threshold).astype(np.float64)
-        # P(low + U * width > threshold): the loss's mean, without the noise of drawing U.
-        missed = table["low"] - threshold
-        missed += table["width"]
-        np.clip(missed, 0, table["width"] + 1e-300, out=missed)
-        missed /= table["width"] + 1e-300
-        return np.einsum("ij,ij->i", missed, table["weight"]) if "weight" in table else missed[:, 0]
+        if "weight" in table:  # a surrogate, which need not be exact
+            return np.einsum("ij,ij->i", _missed(table["low"], table["width"], threshold), table["weight"])
+        low = table["exact" if isinstance(threshold, Cutoff) else "low"][:, 0]
+        if self._is_fixed(table):
+            return (low > exact(threshold)).astype(np.float64)
+        return _missed(low, table["width"][:, 0], exact(threshold))
+
+    def cutoff(self, value: float) -> float:
+        if self.score not in ("lac", "aps"):
+            return value
+        threshold = -math.expm1(-value) if self.score == "lac" else 1 + value
+        # Rounded up, so that whoever applies the threshold itself errs on the safe side.
+        return Cutoff(min(max(threshold + math.ulp(1), 0), 1), value)
 
     def candidates(self, pilot: Table, n: int, goal: Goal) -> Array:
         if callable(self.score):
-            return -below_quantiles(-pilot["span"][np.isfinite(pilot["span"])], 2000)
-        grid = probability_grid(n)
+            return quantile_grid(pilot["sketch/low"] if len(pilot) else np.array([0, 1]), 2000)[::-1]
         if self.score == "raps":
-            grid = np.union1d(grid, 1 + self.penalty * np.geomspace(0.01, 1e5, 800))
-        return grid[::-1]
+            return np.union1d(probability_grid(n), 1 + self.penalty * np.geomspace(0.01, 1e5, 800))[::-1]
+        surprise = np.logaddexp(0, log_odds_grid(resolution(n)))  # -log(1 - threshold)
+        if self.score == "lac":
+            return np.unique(surprise)[::-1]
+        return np.unique(np.append(-np.exp(-surprise[surprise < 600]), 0))[::-1]  # far from underflow
+
+    def jumps(self, table: Table) -> Array | None:
+        return table["exact"][:, 0] if self._is_fixed(table) else None
 
     @property
     def _ranked(self) -> bool:
         return self.score in ("aps", "raps")
 
+    def _is_fixed(self, table: Table) -> bool:
+        """Whether the scores have no draw left in them."""
+        return not self.is_randomized or "width" not in table
+
+    def _to_exact(self, threshold: float) -> float:
+        if self.score == "lac":
+            return -math.log1p(-threshold) if threshold < 1 else math.inf
+        return threshold - 1 if self.score == "aps" else threshold
+
     def _sets(self, logits: Tensor, threshold: float, generator: torch.Generator | None) -> Tensor:
         if not self._ranked:
-            return self._plain_scores(logits) <= threshold
+            return self._plain_scores(logits, isinstance(threshold, Cutoff)) <= exact(threshold)
         ranked = _sort_descending(logits)
-        low, width = self._ranked_scores(softmax(ranked))
-        if self.randomized:
-            device = logits.device if generator is None else generator.device
-            draws = torch.rand(len(logits), 1, dtype=low.dtype, device=device, generator=generator)
+        low, width = self._ranked_scores(softmax(ranked), isinstance(threshold, Cutoff))
+        if self.randomized and generator is None:
+            low = low.addcmul_(width, torch.rand_like(low[:, :1]))
+        elif self.randomized and generator is not None:
+            draws = torch.rand(len(logits), 1, dtype=low.dtype, device=generator.device, generator=generator)
             low = low.addcmul_(width, draws.to(low.device))
-        size = torch.searchsorted(low, low.new_full((len(low), 1), threshold), right=True)
+        if is_captured():  # ONNX has no binary search
+            size = (low <= exact(threshold)).sum(dim=1, keepdim=True)
+        else:
+            size = torch.searchsorted(low, low.new_full((len(low), 1), exact(threshold)), right=True)
         return (logits >= ranked.gather(1, (size - 1).clamp(min=0))) & (size > 0)
 
     def _scores_of(self, logits: Tensor, classes: Tensor) -> dict[str, Tensor]:
+        ranks = torch.as_tensor(_sketch_ranks(logits.shape[1]), device=logits.device)
         if self._ranked:
             ranked = _sort_descending(logits)
-            low, width = self._ranked_scores(softmax(ranked))
-            rank = torch.searchsorted(-ranked, -logits.gather(1, classes))  # tied classes share the first
-            return {"low": low.gather(1, rank), "width": width.gather(1, rank)}
-        scores = self._plain_scores(logits)
-        columns = {"low": scores.gather(1, classes), "width": scores.new_zeros(classes.shape)}
-        if callable(self.score):  # its scale is unknown, so the pilot needs a sample of it
-            ranks = torch.logspace(0, 1, SURROGATE_CLASSES, base=scores.shape[1]).round().long() - 1
-            columns["span"] = scores.sort(dim=1).values[:, ranks]
-        return columns
+            probabilities = softmax(ranked)
+            (low, width), (precise, _) = (
+                self._ranked_scores(probabilities, exact) for exact in (False, True)
+            )
+            places = torch.searchsorted(-ranked, -logits.gather(1, classes))  # tied classes share the first
+            sketch = precise[:, ranks]
+        else:
+            precise = self._plain_scores(logits, exact=True)
+            low = precise if callable(self.score) else self._plain_scores(logits, exact=False)
+            width, places = low.new_zeros(()).expand_as(low), classes
+            sketch = -_sort_descending(-precise)[:, ranks]
+        return {
+            "low": low.gather(1, places),
+            "exact": precise.gather(1, places),
+            "width": width.gather(1, places),
+            "sketch/low": sketch,
+            "sketch/width": width[:, ranks],
+            "sketch/classes": torch.full((len(logits),), logits.shape[1]),
+        }
 
-    def _ranked_scores(self, probabilities: Tensor) -> tuple[Tensor, Tensor]:
+    def _ranked_scores(self, probabilities: Tensor, exact: bool) -> tuple[Tensor, Tensor]:
         """`low` and `width` for probabilities in descending order."""
-        low = torch.nn.functional.pad(probabilities[:, :-1], (1, 0)).cumsum_(dim=1)
+        if exact and self.score == "aps":  # summed from the small end, so that nothing is lost beside 1
+            low = probabilities.flip(1).cumsum_(dim=1).neg_().flip(1)
+        else:
+            low = torch.nn.functional.pad(probabilities[:, :-1], (1, 0)).cumsum_(dim=1)
         if self.score == "raps":
             ranks = torch.arange(1, low.shape[1] + 1, dtype=low.dtype, device=low.device)
             low += self.penalty * (ranks - self.free_ranks).clamp(min=0)
@@ -155,22 +215,41 @@ class PredictionSets(ThresholdTask):
             low[:, 0] = -math.inf
         return low, probabilities if self.randomized else torch.zeros_like(low)
 
-    def _plain_scores(self, logits: Tensor) -> Tensor:
-        if callable(self.score):
-            scores = as_float(self.score(logits), "result of `score`").double()
-            if scores.shape != logits.shape:
-                raise ValueError(f"`score` must return shape {list(logits.shape)}, got {list(scores.shape)}.")
+    def _plain_scores(self, logits: Tensor, exact: bool) -> Tensor:
+        if not callable(self.score):
+            scores = -logits.log_softmax(dim=1, dtype=torch.float64) if exact else 1 - softmax(logits)
+            return self._admit_best(scores)
+        scores = as_float(self.score(logits), "result of `score`").double()
+        if scores.shape != logits.shape:
+            raise ValueError(f"`score` must return shape {list(logits.shape)}, got {list(scores.shape)}.")
+        if not is_captured():
             refuse_rows(~(scores < math.inf), "`score` returned NaN or +inf. Clamp it to finite values.")
-        else:
-            scores = 1 - softmax(logits)
-        return (
-            scores.masked_fill(scores == scores.amin(1, keepdim=True), -math.inf)
-            if self.non_empty
-            else scores
-        )
+        return self._admit_best(scores)
+
+    def _admit_best(self, scores: Tensor) -> Tensor:
+        if not self.non_empty:
+            return scores
+        return scores.masked_fill(scores == scores.amin(dim=1, keepdim=True), -math.inf)
 
 
-def _sort_descending(logits: Tensor) -> Tensor:
-    if logits.device.type != "cpu":
-        return logits.sort(dim=1, descending=True).values
-    return -torch.from_numpy(np.sort(-logits.numpy(force=True), axis=1))  # vectorized, unlike torch's
+def _missed(low: Array, width: Array, threshold: float) -> Array:
+    """P(low + U * width > threshold): the loss's mean, without the noise of drawing U."""
+    if threshold == math.inf:
+        return np.zeros(low.shape)
+    missed = low - threshold
+    missed += width
+    np.clip(missed, 0, width + 1e-300, out=missed)
+    missed /= width + 1e-300
+    return missed
+
+
+def _sketch_ranks(classes: int) -> Array:
+    """The first ranks, from 0, and then ever fewer up to the last."""
+    first = min(classes, SKETCH_RANKS // 2)
+    return np.union1d(np.arange(first), np.geomspace(first, classes, first + 1).round().astype(int) - 1)
+
+
+def _sort_descending(values: Tensor) -> Tensor:
+    if values.device.type != "cpu" or is_captured():
+        return values.sort(dim=1, descending=True).values
+    return -torch.from_numpy(np.sort(-values.numpy(force=True), axis=1))  # vectorized, unlike torch's

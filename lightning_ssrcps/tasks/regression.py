@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy
 import torch
-from scipy.special import ndtr
 from torch import Tensor
 
 from lightning_ssrcps.bounds.checks import Array
@@ -80,7 +80,9 @@ class RegressionIntervals(ThresholdTask):
         (low, high), target = _interval(table, threshold), table["target"]
         if "spread" in table:
             return np.minimum(
-                ndtr((low - target) / table["spread"]) + ndtr((target - high) / table["spread"]), 1
+                scipy.special.ndtr((low - target) / table["spread"])
+                + scipy.special.ndtr((target - high) / table["spread"]),
+                1,
             )
         return ((target < low) | (target > high)).astype(np.float64)
 

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from lightning_ssrcps.bounds.checks import Array
-from lightning_ssrcps.evidence import Column, Table
+from lightning_ssrcps.evidence import Column, Evidence, Table
 from lightning_ssrcps.tasks.base import Goal
-from lightning_ssrcps.tasks.grids import conditional_grid, conditional_restarts
+from lightning_ssrcps.tasks.conditional import conditional_grid
+from lightning_ssrcps.tasks.cutoffs import Cutoff, exact, from_log_odds, top_log_odds
 from lightning_ssrcps.tasks.inputs import class_labels, class_probabilities, top_class
 from lightning_ssrcps.tasks.threshold import ThresholdTask
 
@@ -40,29 +41,40 @@ class SelectiveClassification(ThresholdTask):
         return "inputs"
 
     def predict(self, outputs: Tensor, threshold: float, generator: Any = None) -> Tensor:
-        confidence, label = top_class(outputs)
-        return torch.where(confidence >= threshold, label, ABSTAIN)
+        score, label = top_log_odds(outputs) if isinstance(threshold, Cutoff) else top_class(outputs)
+        return torch.where(score >= exact(threshold), label, ABSTAIN)
 
     def measure(self, outputs: Tensor, threshold: float) -> dict[str, Tensor]:
         return {"accepted": self.predict(outputs, threshold) != ABSTAIN}
 
+    def delivers(self, evidence: Evidence, threshold: float) -> dict[str, float]:
+        return {"accepted": float(self.scope(evidence.inputs, threshold).mean())}
+
     def reduce(self, outputs: Tensor, labels: Tensor) -> Table:
-        confidence, label = top_class(outputs)
-        return Table({"confidence": confidence, "wrong": label != class_labels(labels, *outputs.shape)})
+        scores, label = _scores(outputs)
+        return Table({**scores, "wrong": label != class_labels(labels, *outputs.shape)})
 
     def surrogate(self, outputs: Tensor, imputed: Tensor | None) -> Table:
-        confidence, label = top_class(outputs)
+        scores, label = _scores(outputs)
         belief = class_probabilities(outputs if imputed is None else imputed, *outputs.shape)
-        return Table({"confidence": confidence, "wrong": 1 - belief.gather(1, label[:, None])[:, 0]})
+        return Table({**scores, "wrong": 1 - belief.gather(1, label[:, None])[:, 0]})
 
     def loss(self, table: Table, threshold: float) -> Array:
         return np.asarray(table["wrong"], dtype=np.float64)
 
     def scope(self, table: Table, threshold: float) -> Column:
-        return table["confidence"] >= threshold
+        return table["log_odds" if isinstance(threshold, Cutoff) else "confidence"] >= exact(threshold)
+
+    def cutoff(self, value: float) -> float:
+        return from_log_odds(value, higher_is_safer=True)
 
     def candidates(self, pilot: Table, n: int, goal: Goal) -> Array:
-        return conditional_grid(pilot["confidence"], n, goal.alpha, goal.delta)
+        return conditional_grid(pilot["log_odds"], n)
 
-    def restarts(self, pilot: Table, grid: Array) -> list[int]:
-        return conditional_restarts(pilot["confidence"], grid)
+    def ranking(self, table: Table) -> Array | None:
+        return table["log_odds"]
+
+
+def _scores(logits: Tensor) -> tuple[dict[str, Tensor], Tensor]:
+    log_odds, label = top_log_odds(logits)
+    return {"log_odds": log_odds, "confidence": top_class(logits)[0]}, label

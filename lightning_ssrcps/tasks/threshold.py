@@ -1,25 +1,25 @@
-"""Tasks with one number for a threshold: the walk along a grid that they all share."""
+"""Tasks with one number for a threshold: what they declare, and the losses that a method sees of them."""
 
 import math
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import islice
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, TypeVar
 
 import numpy as np
 from torch import Tensor
 
 from lightning_ssrcps.bounds.checks import Array
 from lightning_ssrcps.evidence import Column, Evidence, Table
-from lightning_ssrcps.methods.base import Losses, Verdict, walk
+from lightning_ssrcps.methods.base import Counted, Losses, Verdict
 from lightning_ssrcps.tasks.base import Finding, Goal, Task, mean_or_nan
+from lightning_ssrcps.tasks.cutoffs import exact
 from lightning_ssrcps.tasks.grids import checked_grid
+from lightning_ssrcps.tasks.threshold_search import search_threshold
+from lightning_ssrcps.tasks.walks import Candidate
 
-TRACE_POINTS = 60
-UNLABELED_PER_LABEL = 1000  # more would cost `auto` time, and remove under 0.1% of the variance
-SPARE_DELTA = 0.05  # the share of delta for walks from `restarts`
+Values = TypeVar("Values", float, Array)
 
 
 @dataclass(frozen=True)
@@ -47,25 +47,47 @@ class ThresholdTask(Task):
     def is_randomized(self) -> bool:
         return False
 
+    @property
+    def is_monotone(self) -> bool:
+        """Whether the same examples count all along `candidates`, and no example's loss ever falls."""
+        return False
+
     def rule_key(self) -> object:
         """Equal for tasks that predict alike at every threshold, whatever their losses."""
         return self
+
+    def cutoff(self, value: float) -> float:
+        """The threshold for a value of `candidates`: a `Cutoff`, if those are on a scale of their own."""
+        return value
 
     @abstractmethod
     def candidates(self, pilot: Table, n: int, goal: Goal) -> Array:
         """The default grid for a test on n labels, safest first."""
 
-    def restarts(self, pilot: Table, grid: Array) -> list[int]:
-        """Later places in `candidates` to walk from, in case the first have too few examples to pass."""
-        return []
+    def jumps(self, table: Table) -> Array | None:
+        """Where each example's loss jumps from 0 to 1, on the scale of `candidates`, if that is all it does.
+
+        `auto` and `labeled` then walk every float, which needs no pilot and suits any scale. The grid must be
+        sorted and hold two values or more. It gives the direction, and the places to take the surrogate at.
+        """
+        return None
+
+    def ranking(self, table: Table) -> Array | None:
+        """For a fixed loss of 0 or 1 among the examples whose score reaches the threshold: those scores."""
+        return None
 
     @abstractmethod
     def loss(self, table: Table, threshold: float) -> Array:
         """Each example's loss, from a table that `reduce` or `surrogate` made."""
 
-    def scope(self, table: Table, threshold: float) -> Column | None:
-        """For a conditional risk, the examples that count."""
+    def weight(self, table: Table) -> Array | None:
+        """Where the label decides who counts: 1 or 0, or in a surrogate's table the probability of 1."""
         return None
+
+    def scope(self, table: Table, threshold: float) -> Column | None:
+        """For a conditional risk, the examples that count. Override it where the input decides that."""
+        weight = self.weight(table)
+        return None if weight is None else weight == 1
 
     def risk(self, table: Table, threshold: float) -> float:
         return mean_or_nan(self._in_scope(self.loss(table, threshold), table, threshold))
@@ -78,85 +100,60 @@ class ThresholdTask(Task):
 
     def difficulty(self, table: Table, threshold: float, alpha: float) -> float:
         """The z-score of the risk against alpha: the lower, the likelier to pass."""
-        losses = self._scaled(self._in_scope(self.loss(table, threshold), table, threshold))
-        level = float(self._scaled(np.float64(alpha)))
+        losses = self.scaled(self._in_scope(self.loss(table, threshold), table, threshold))
+        level = self.scaled(alpha)
         return float((losses - level).sum() / math.sqrt(max(len(losses), 1) * level * (1 - level)))
 
-    def search(self, evidence: Evidence, goal: Goal) -> Finding:
-        if goal.method.imputation == "expected":
-            evidence = evidence.rows(
-                slice(None), slice(max(100_000, UNLABELED_PER_LABEL * len(evidence.true)))
-            )
-        pilot, evidence = self._set_aside(evidence)
-        if not len(evidence.true):
-            return Finding(self.safe_threshold)
-        grid = np.array(self.grid) if self.grid else self.candidates(pilot, len(evidence.true), goal)
-        # Each start is a walk of its own, with its own part of delta. The boldest end wins.
-        spares = self.restarts(pilot, grid) if len(pilot) else []
-        shares = {index: SPARE_DELTA / len(spares) for index in spares} | {0: 1 - SPARE_DELTA * bool(spares)}
-        end, verdict = -1, None
-        for start, share in sorted(shares.items()):
-            if start > end and not (goal.first_pass and verdict):
-                verdicts = self.verdicts(grid[start:], evidence, replace(goal, delta=share * goal.delta))
-                passed = walk(islice(enumerate(verdicts, start), 1 if goal.first_pass else None))
-                end, verdict = passed[-1] if passed else (end, verdict)
-        trace = self._trace(evidence.true, grid[: int(1.3 * end) + 10])
-        if verdict is None:
-            return Finding(self.safe_threshold, trace=trace)
-        return Finding(float(grid[end]), verdict.test, verdict.worth, trace=trace)
+    def scaled(self, losses: Values) -> Values:
+        """Losses or alpha on the scale from 0 to 1, which methods work on."""
+        low, high = self.bounds
+        return losses if (low, high) == (0, 1) else (losses - low) / (high - low)
 
-    def verdicts(self, grid: Array, evidence: Evidence, goal: Goal) -> Iterator[Verdict]:
-        alpha = float(self._scaled(np.float64(goal.alpha)))
+    def search(self, evidence: Evidence, goal: Goal) -> Finding:
+        return search_threshold(self, evidence, goal)
+
+    def verdicts(self, candidates: Iterable[Candidate], evidence: Evidence, goal: Goal) -> Iterator[Verdict]:
+        alpha = self.scaled(goal.alpha)
         previous = None
-        for losses in self.losses(grid, evidence, goal):
+        for losses in self.losses(candidates, evidence, goal):
             if previous is None or not _same(losses, previous):  # on a fine grid, most steps change nothing
                 verdict = goal.method.test(losses, alpha, goal.delta)
             previous = losses
             yield verdict
 
-    def losses(self, grid: Array, evidence: Evidence, goal: Goal) -> Iterator[Losses]:
+    def losses(self, candidates: Iterable[Candidate], evidence: Evidence, goal: Goal) -> Iterator[Losses]:
         """What the method sees of each candidate in turn."""
-        expected = goal.method.imputation == "expected"
-        binary = self.is_binary and not (expected and self.is_randomized)
-        # A surrogate need not be exact, so neighbours on a fine grid share one.
-        stride = min(math.ceil(len(grid) / 128), 8) if expected else 1
-        for start in range(0, len(grid), stride):
-            group = grid[start : start + stride].tolist()
-            middle = group[len(group) // 2]
-            imputed, unlabeled = (
-                self._losses_of(table, middle).clip(0, 1)  # weights can add up to just over 1
-                for table in (evidence.imputed, evidence.unlabeled)
-            )
-            for q in group:
-                yield Losses(
-                    self._in_scope(self._losses_of(evidence.true, q), evidence.true, q),
-                    self._in_scope(imputed, evidence.imputed, q),
-                    self._in_scope(unlabeled, evidence.unlabeled, q),
-                    binary,
+        # `auto` averages over a rule's own draw, which leaves fractions.
+        binary = self.is_binary and not (goal.method.imputation == "expected" and self.is_randomized)
+        samples, weight = (evidence.imputed, evidence.unlabeled), self.weight(evidence.true)
+        counted, fill = None, None
+        if weight is not None and len(evidence.unlabeled):
+            # Unlabeled examples cannot be selected by their label. But E[loss | counts] < alpha exactly when
+            # the mean over all examples is below alpha, once those who do not count have a loss of alpha.
+            counted = Counted(weight == 1, binary, np.asarray(self.weight(evidence.unlabeled)))
+            fill, binary = self.scaled(goal.alpha), False
+
+        def select(values: Array, table: Table, threshold: float) -> Array:
+            if fill is None:
+                return self._in_scope(values, table, threshold)
+            counts = np.asarray(self.weight(table))
+            return np.where(counts > 0, counts * values, 0) + (1 - counts) * fill
+
+        taken_at = None
+        for threshold, anchor in candidates:
+            if is_new := anchor != taken_at:
+                # Weights can add up to just over 1.
+                taken_at, surrogates = (
+                    anchor,
+                    [self._losses_of(table, anchor).clip(0, 1) for table in samples],
                 )
-
-    def _set_aside(self, evidence: Evidence) -> tuple[Table, Evidence]:
-        if self.grid or self.pilot is None:
-            return Table(), evidence
-        n, big_n = len(evidence.true), len(evidence.unlabeled)
-        if self.pilot == "inputs" and big_n >= n:
-            head, rest = evidence.split(0, min(math.ceil(big_n / 10), 5000))
-            return head.unlabeled, rest
-        head, rest = evidence.split(math.ceil(n / (5 if self.pilot == "labels" else 10)), 0)
-        return head.true, rest
-
-    def _trace(self, table: Table, grid: Array) -> dict[str, list[float]]:
-        shown = np.unique(grid[np.linspace(0, len(grid) - 1, TRACE_POINTS).astype(int)])
-        risks = np.array([self.risk(table, q) for q in shown.tolist()])
-        known = np.isfinite(risks) & np.isfinite(shown)
-        return {"thresholds": shown[known].tolist(), "risks": risks[known].tolist()}
+            if is_new or weight is None:
+                imputed, unlabeled = map(select, surrogates, samples, (threshold, threshold))
+            labeled = select(self._losses_of(evidence.true, threshold), evidence.true, threshold)
+            yield Losses(labeled, imputed, unlabeled, binary, counted)
 
     def _losses_of(self, table: Table, threshold: float) -> Array:
-        return self._scaled(self.loss(table, threshold)) if len(table) else np.empty(0)
-
-    def _scaled(self, losses: Array | np.float64) -> Array:
-        low, high = self.bounds
-        return np.asarray(losses if (low, high) == (0, 1) else (losses - low) / (high - low))
+        return self.scaled(self.loss(table, threshold)) if len(table) else np.empty(0)
 
     def _in_scope(self, values: Array, table: Table, threshold: float) -> Array:
         rows = self.scope(table, threshold) if len(table) else None
@@ -169,10 +166,10 @@ class TabulatedTask(ThresholdTask):
     @property
     @abstractmethod
     def levels(self) -> Sequence[float]:
-        """Every threshold that may be tested, known before any data is seen."""
+        """Every threshold that may be tested, known before any data is seen. They may come from `cutoff`."""
 
     def candidates(self, pilot: Table, n: int, goal: Goal) -> Array:
-        return np.array(self.levels)
+        return np.array([exact(level) for level in self.levels])
 
     def loss(self, table: Table, threshold: float) -> Array:
         if threshold not in self._positions:  # the safe threshold, when it is off the grid
@@ -186,4 +183,4 @@ class TabulatedTask(ThresholdTask):
 
 def _same(a: Losses, b: Losses) -> bool:
     pairs = [(a.labeled, b.labeled), (a.imputed, b.imputed), (a.unlabeled, b.unlabeled)]
-    return a.share == b.share and all(x is y or np.array_equal(x, y) for x, y in pairs)
+    return all(x is y or np.array_equal(x, y) for x, y in pairs)

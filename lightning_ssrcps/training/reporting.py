@@ -31,7 +31,7 @@ def certificate_metrics(certificate: Certificate) -> dict[str, float]:
 
 def rule_metrics(trainer: pl.Trainer, certificate: Certificate) -> dict[str, float]:
     """The rule's risk and cost on each test loader."""
-    task, threshold = certificate.task, certificate.threshold
+    task, threshold = certificate.task, certificate.cutoff
 
     def measure(batch: Any) -> Table:
         with trainer.precision_plugin.test_step_context():

@@ -22,9 +22,19 @@ def test_matches_the_paper_on_binary_values(name, errors):
     assert getattr(bounds, name)(values, 0.1) == pytest.approx(getattr(paper, name)(values, 0.1), abs=1e-8)
 
 
-def test_wsr_matches_the_paper_on_a_wider_range():
-    values = np.random.default_rng(0).uniform(-1, 2, 80).tolist()
-    assert bounds.wsr(values, 0.05, -1, 2) == pytest.approx(paper.wsr(values, 0.05, -1, 2), abs=1e-8)
+def test_the_methods_wsr_matches_the_paper_on_a_wider_range():
+    values = np.random.default_rng(0).uniform(-1, 2, 80)
+    bound = paper.wsr(values.tolist(), 0.05, -1, 2)
+    assert wsr_below(values, bound + 1e-7, 0.05, -1, 2)
+    assert not wsr_below(values, bound - 1e-7, 0.05, -1, 2)
+
+
+@pytest.mark.parametrize("bound", [bounds.wsr, bounds.hoeffding, bounds.hoeffding_bentkus])
+@pytest.mark.parametrize(("low", "high"), [(0, 0.001), (1000, 1001), (-1e6, 1e6)])
+def test_a_bound_follows_its_range(bound, low, high):
+    values = np.random.default_rng(0).beta(1, 5, 200)
+    scaled = bound(low + (high - low) * values, 0.1, low, high)
+    assert (scaled - low) / (high - low) == pytest.approx(bound(values, 0.1))
 
 
 @pytest.mark.parametrize("bound", [bounds.clopper_pearson, bounds.hoeffding, bounds.hoeffding_bentkus])

@@ -8,6 +8,7 @@ from scipy.stats import binom
 
 from lightning_ssrcps.methods import METHODS, auto
 from lightning_ssrcps.methods.base import Losses
+from lightning_ssrcps.methods.exact import exact_test
 from tests.support import too_many
 
 ALPHA, RISK = 0.2, 0.2001
@@ -119,11 +120,12 @@ def test_the_pilot_bound_by_enumeration(n):
 def test_a_fallback_that_the_pilot_chose_pays_for_the_pilot(binary, monkeypatch):
     """Else a pilot that picks the control variate just when its bound fails would add to delta."""
     levels = []
-    monkeypatch.setattr(auto, "labeled", lambda losses, alpha, delta: levels.append(delta))
+    monkeypatch.setattr(auto, "exact_test", lambda losses, alpha, delta: levels.append(delta))
     monkeypatch.setattr(auto, "bet", lambda loss, control, variance, wealth, alpha: levels.append(wealth))
     for big_n in (0, 1000):
-        auto.auto(Losses(np.zeros(50), np.zeros(50), np.zeros(big_n), binary), 0.1, 0.1)
-    assert levels == pytest.approx([0.1, 0.1 * (1 - auto.PILOT_DELTA)])
+        auto.auto(Losses(np.ones(50), np.zeros(50), np.zeros(big_n), binary), 0.1, 0.1)
+    assert levels[0] <= 0.1
+    assert levels[1] == pytest.approx(levels[0] - 0.1 * auto.PILOT_DELTA)
 
 
 def test_weights_and_stakes_never_see_the_example_they_bet_on(monkeypatch):
@@ -159,23 +161,15 @@ def test_a_weak_control_variate_does_not_crowd_out_the_stake():
     assert passed[0] > passed[1] > 0
 
 
-@pytest.mark.parametrize("n", [60, 130])
-def test_the_exact_level_is_that_of_the_exact_test(n):
-    none = np.empty(0)
-    samples = [Losses(1.0 * (np.arange(n) < k), none, none, binary=True) for k in range(n + 1)]
-    passed = [METHODS["labeled"].test(losses, 0.15, 0.1).passed for losses in samples]
-    assert auto.exact_level(n, 0.15, 0.1) == pytest.approx(binom.pmf(np.arange(n + 1), n, 0.15) @ passed)
-
-
-def test_auto_bets_only_where_the_exact_test_leaves_much_of_delta_unspent():
-    def power(method, n):
-        return passes(method, "blind", n, 0, 0.1, 1000, risk=0.16)
-
-    tight, loose = (
-        pick(range(90, 110), key=lambda n: auto.exact_level(n, ALPHA, 0.1)) for pick in (max, min)
-    )
-    assert power("auto", tight) == power("labeled", tight)
-    assert power("auto", loose) > power("labeled", loose) + 20
+@pytest.mark.parametrize(("alpha", "delta"), [(0.3, 0.1), (0.5, 0.01), (0.4, 0.25)])
+def test_the_exact_test_by_enumeration(alpha, delta):
+    """It passes all that Clopper-Pearson does, and spends some of what that leaves of delta."""
+    n, probability = 12, 0
+    for outcome in itertools.product([0.0, 1.0], repeat=n):
+        passed = exact_test(np.array(outcome), alpha, delta)
+        assert passed or binom.cdf(sum(outcome), n, alpha) >= delta
+        probability += passed * alpha ** sum(outcome) * (1 - alpha) ** (n - sum(outcome))
+    assert binom.cdf(binom.ppf(delta, n, alpha) - 1, n, alpha) < probability <= delta
 
 
 def test_auto_certifies_a_clean_sample_from_as_few_labels_as_the_exact_test():

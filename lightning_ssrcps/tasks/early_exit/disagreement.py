@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy.special import ndtri
+import scipy
 
 from lightning_ssrcps.bounds.binomial import binomial_bound
 from lightning_ssrcps.bounds.checks import Array
@@ -22,7 +22,7 @@ from lightning_ssrcps.evidence import Column, Evidence, Table
 from lightning_ssrcps.methods.base import Losses, Verdict
 from lightning_ssrcps.tasks.base import Goal
 from lightning_ssrcps.tasks.early_exit.halting import Screener, accumulate, halted
-from lightning_ssrcps.tasks.grids import below_quantiles
+from lightning_ssrcps.tasks.grids import quantile_grid
 
 MARGINS = (6, 5, 4, 3.5, 3, *np.arange(2.5, -1, -0.25), -1, -1.5, -2, -3)  # standard errors, along the path
 LABEL_SHARES = (0.0, 0.5, 0.9, 1.0)  # of delta. 0: disagreement alone. 1: the labeled gap alone.
@@ -40,8 +40,8 @@ def trials(
     if not len(pilot):
         return
     if levels is None:
-        early = np.arange(pilot["confidence"].shape[1]) < pilot["last"][:, None]
-        levels = below_quantiles(pilot["confidence"][early], 250 if marginal else 1000).clip(min=0)
+        early = np.arange(pilot["score"].shape[1]) < pilot["last"][:, None]
+        levels = quantile_grid(pilot["score"][early], 250 if marginal else 1500)
     screener = Screener(pilot, "differs", levels)
     forecast = Forecast.best(first.true, screener, second, goal)
     previous = None
@@ -55,6 +55,13 @@ def trials(
         if tested and rule != previous:
             yield rule, verdict(second, goal, rule, tested, forecast)
         previous = rule
+
+
+def disagreement_bound(evidence: Evidence, goal: Goal, rule: list[float]) -> float:
+    differs = np.concatenate(
+        [halted(table, rule, "differs")[1] for table in (evidence.true, evidence.unlabeled)]
+    )
+    return max(binomial_bound(int(differs.sum()), len(differs), goal.delta), goal.alpha)
 
 
 def verdict(evidence: Evidence, goal: Goal, rule: list[float], steps: list[int], plan: "Forecast") -> Verdict:
@@ -142,18 +149,18 @@ class Forecast:
         """The extra labels with which a direct test of the gap would pass the same rule at every step."""
         alpha, count = self.goal.alpha, np.maximum(count, 1)
         gap = np.minimum(self.rate * errors / count, 0.99 * alpha)
-        needed = ndtri(self.goal.delta) ** 2 * alpha * (1 - alpha) / (alpha - gap) ** 2
+        needed = scipy.special.ndtri(self.goal.delta) ** 2 * alpha * (1 - alpha) / (alpha - gap) ** 2
         return float(np.clip(np.max(needed * self.total / count) - n, 0, self.total - n))
 
 
 def _wilson(rate: Array | float, n: Array, delta: float) -> Array:
     """A quick stand-in for Clopper-Pearson."""
-    z2, rate = ndtri(delta) ** 2 / n, np.minimum(rate + 0.3 / n, 1)
+    z2, rate = scipy.special.ndtri(delta) ** 2 / n, np.minimum(rate + 0.3 / n, 1)
     return (rate + z2 / 2 + np.sqrt(z2 * rate * (1 - rate) + z2**2 / 4)) / (1 + z2)
 
 
 def _without_labels(table: Table) -> Table:
-    return Table({name: table[name] for name in ("confidence", "differs", "last")}) if len(table) else table
+    return Table({name: table[name] for name in ("score", "differs", "last")}) if len(table) else table
 
 
 def _trust(table: Table, rows: Column) -> Array:

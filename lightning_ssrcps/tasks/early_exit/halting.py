@@ -10,6 +10,8 @@ from torch import Tensor
 
 from lightning_ssrcps.bounds.checks import Array
 from lightning_ssrcps.evidence import Column, Table
+from lightning_ssrcps.tasks.cutoffs import exact, is_exact, top_log_odds
+from lightning_ssrcps.tasks.inputs import top_class
 
 
 class Exit(NamedTuple):
@@ -20,29 +22,52 @@ class Exit(NamedTuple):
     confidence: Tensor
 
 
+class Reading(NamedTuple):
+    """What the rule takes from a step's logits."""
+
+    score: Tensor  # what the threshold is compared with
+    confidence: Tensor
+    label: Tensor
+
+
+def read_logits(logits: Tensor, threshold: Sequence[float]) -> Reading:
+    """The score is the log-odds of the top class if `threshold` holds cutoffs, and else its probability."""
+    if is_exact(tuple(threshold)):
+        log_odds, label = top_log_odds(logits)
+        return Reading(log_odds, log_odds.sigmoid(), label)
+    confidence, label = top_class(logits)
+    return Reading(confidence, confidence, label)
+
+
 def threshold_at(threshold: Sequence[float], step: int) -> float:
-    """Steps beyond the calibrated ones never halt early."""
-    return threshold[step] if step < len(threshold) else math.inf
+    """What a step's score must reach. Steps beyond the calibrated ones never halt early."""
+    return exact(threshold[step]) if step < len(threshold) else math.inf
 
 
-def halts(confidence: Tensor, threshold: Tensor | float, is_last: Tensor) -> Tensor:
-    return (confidence >= threshold) | is_last
+def halts(score: Tensor, threshold: Tensor | float, is_last: Tensor) -> Tensor:
+    return (score >= threshold) | is_last
 
 
-def halt_steps(confidence: Tensor, last: Tensor, threshold: Sequence[float]) -> Tensor:
-    """The first step that halts, from confidences [rows, steps] and each row's last step."""
-    steps = confidence.shape[1]
-    levels = confidence.new_tensor([threshold_at(threshold, step) for step in range(steps)])
+def halt_steps(score: Tensor, last: Tensor, threshold: Sequence[float]) -> Tensor:
+    """The first step that halts, from scores [rows, steps] and each row's last step."""
+    steps = score.shape[1]
+    levels = score.new_tensor([threshold_at(threshold, step) for step in range(steps)])
     is_last = torch.arange(steps, device=last.device) == last[:, None]
-    return halts(confidence, levels, is_last).max(dim=1).indices
+    return halts(score, levels, is_last).to(torch.uint8).argmax(dim=1)
+
+
+def scored(table: Table, on_log_odds: bool) -> Table:
+    """The table with a column "score", which `halted` and `Screener` compare thresholds with."""
+    if not len(table):
+        return table
+    return Table({**table.columns, "score": table["log_odds" if on_log_odds else "confidence"]})
 
 
 def halted(table: Table, threshold: Sequence[float], column: str) -> tuple[Column, Column]:
     """For each example, the step at which it halts, and the value of `column` at that step."""
     if not len(table):
         return np.empty(0, dtype=np.int64), np.empty(0, dtype=bool)
-    confidence, last = torch.from_numpy(table["confidence"]), torch.from_numpy(table["last"])
-    step = halt_steps(confidence, last, threshold).numpy()
+    step = halt_steps(torch.from_numpy(table["score"]), torch.from_numpy(table["last"]), threshold).numpy()
     return step, table[column][np.arange(len(step)), step]
 
 
@@ -58,7 +83,7 @@ class Screener:
         self.levels, self.last = levels, table["last"]
         self.errors = np.ascontiguousarray(table[column].T)
         # An example halts at every level whose index is below its bin.
-        self.bins = np.searchsorted(levels, np.ascontiguousarray(table["confidence"].T), side="right")
+        self.bins = np.searchsorted(levels, np.ascontiguousarray(table["score"].T), side="right")
 
     def screen(self, choose: Callable[[Column, Column], int | None]) -> list[float]:
         """`choose(halted, errors)` gets the totals so far under each level, and under none as a last entry.

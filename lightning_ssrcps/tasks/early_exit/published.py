@@ -10,9 +10,12 @@ from lightning_ssrcps.evidence import Column, Evidence, Table
 from lightning_ssrcps.methods.base import Losses, Verdict
 from lightning_ssrcps.tasks.base import Goal
 from lightning_ssrcps.tasks.early_exit.halting import Screener, halted
+from lightning_ssrcps.tasks.grids import geometric
 
-# The paper's even grid, and more points near 1 for overconfident models.
-LEVELS = np.union1d(np.arange(101) / 100, 1 - np.geomspace(1e-2, 1e-12, 41)[1:])
+# The log-odds of the paper's even grid, and more points near 1 for overconfident models.
+LEVELS = np.concatenate(
+    [[-math.inf], np.log(np.arange(1, 100) / np.arange(99, 0, -1)), geometric(5, 1e4, 1.06)]
+)
 
 
 def trials(

@@ -11,11 +11,20 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from lightning_ssrcps.bounds.checks import Array
 from lightning_ssrcps.evidence import Evidence, Table
 from lightning_ssrcps.methods.base import Method, walk
 from lightning_ssrcps.tasks.base import Finding, Goal, Task, Threshold
+from lightning_ssrcps.tasks.cutoffs import from_log_odds, is_exact, top_log_odds
 from lightning_ssrcps.tasks.early_exit import disagreement, published
-from lightning_ssrcps.tasks.early_exit.halting import Exit, accumulate, halt_steps, halted
+from lightning_ssrcps.tasks.early_exit.halting import (
+    Exit,
+    accumulate,
+    halt_steps,
+    halted,
+    read_logits,
+    scored,
+)
 from lightning_ssrcps.tasks.grids import checked_grid
 from lightning_ssrcps.tasks.inputs import (
     as_float,
@@ -93,20 +102,36 @@ class EarlyExit(Task):
             raise ValueError(f"EarlyExit takes a threshold for each step, got {threshold}.")
 
     def predict(self, outputs: Tensor, threshold: Sequence[float], generator: Any = None) -> Exit:
-        confidence, label, last = _decisions(outputs)
-        step = halt_steps(confidence, last, threshold)
+        score, confidence, label = read_logits(outputs, threshold)
+        step = halt_steps(score, last_steps(outputs), threshold)
         return Exit(_at(label, step), step, _at(confidence, step))
 
     def measure(self, outputs: Tensor, threshold: Sequence[float]) -> dict[str, Tensor]:
         return {"share_read": (self.predict(outputs, threshold).step + 1) / (last_steps(outputs) + 1)}
 
+    def delivers(self, evidence: Evidence, threshold: Sequence[float]) -> dict[str, float]:
+        table = scored(evidence.inputs, is_exact(threshold))
+        step, _ = halted(table, threshold, "differs")
+        return {"share_read": float(np.mean((step + 1) / (table["last"] + 1)))}
+
+    def example_losses(self, outputs: Tensor, labels: Tensor, threshold: Sequence[float]) -> Array:
+        """The served rule's losses, [examples, promises], with NaN where an example does not count."""
+        step, lost = halted(scored(self.reduce(outputs, labels), is_exact(threshold)), threshold, "lost")
+        if self.marginal:
+            return lost[:, None].astype(np.float64)
+        # One promise a calibrated step. The last takes in every example, however long.
+        counts = np.minimum(step, len(threshold) - 1)[:, None] <= np.arange(len(threshold))
+        return np.where(counts, lost[:, None], np.nan)
+
     def reduce(self, outputs: Tensor, labels: Tensor) -> Table:
         labels = class_labels(labels, len(outputs), outputs.shape[2])
-        confidence, early, last = _decisions(outputs)
+        (log_odds, early), last = top_log_odds(outputs), last_steps(outputs)
+        # Padding has no probabilities.
+        scores = {"log_odds": log_odds.nan_to_num(0.0), "confidence": top_class(outputs)[0].nan_to_num(0.0)}
         full = _at(early, last)
         differs = early != full[:, None]
         lost = differs & (full == labels)[:, None]
-        return Table({"confidence": confidence, "last": last, "differs": differs, "lost": lost})
+        return Table({**scores, "last": last, "differs": differs, "lost": lost})
 
     def impute(self, outputs: Tensor, imputed: Tensor | None) -> Tensor:
         return self._belief(outputs, imputed).argmax(dim=1)
@@ -117,6 +142,8 @@ class EarlyExit(Task):
         return Table({**self.reduce(outputs, full).columns, "trust": trust})
 
     def search(self, evidence: Evidence, goal: Goal) -> Finding:
+        samples = (evidence.true, evidence.imputed, evidence.unlabeled)
+        evidence = Evidence(*(scored(table, on_log_odds=not self.grid) for table in samples))
         tables = [table for table in (evidence.true, evidence.unlabeled) if len(table)]
         steps = max(table["confidence"].shape[1] for table in tables)
         stages = disagreement if goal.method.imputation == "expected" else published
@@ -129,11 +156,20 @@ class EarlyExit(Task):
             return Finding((math.inf,) * steps)
         rule, verdict = passed[-1]
         count, _ = accumulate(*halted(max(tables, key=len), rule, "lost"), steps)
-        threshold = (*rule, *[math.inf] * (steps - len(rule)))
-        return Finding(threshold, verdict.test, verdict.worth, trace={"halted": (count / count[-1]).tolist()})
+        bound = disagreement.disagreement_bound(evidence, goal, rule) if stages is disagreement else None
+        if not self.grid:
+            rule = [from_log_odds(q, higher_is_safer=True) if q < math.inf else q for q in rule]
+        return Finding(
+            (*rule, *[math.inf] * (steps - len(rule))),
+            verdict.test,
+            verdict.worth,
+            trace={"halted": (count / count[-1]).tolist()},
+            disagreement=bound,
+        )
 
     def risk(self, table: Table, threshold: Sequence[float]) -> float:
-        count, errors = accumulate(*halted(table, threshold, "lost"), table["confidence"].shape[1])
+        table = scored(table, is_exact(threshold))
+        count, errors = accumulate(*halted(table, threshold, "lost"), table["score"].shape[1])
         gaps = errors / np.maximum(count, 1)
         return float(gaps[-1] if self.marginal else gaps.max())
 
@@ -148,10 +184,7 @@ def last_steps(logits: Tensor) -> Tensor:
     return (logits.amax(dim=2) > -math.inf).sum(dim=1) - 1
 
 
-def _decisions(logits: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    confidence, label = top_class(logits)
-    return confidence.nan_to_num(0.0), label, last_steps(logits)  # padding has no probabilities
-
-
 def _at(values: Tensor, column: Tensor) -> Tensor:
+    if values.ndim == 2:
+        return values.gather(1, column[:, None])[:, 0]
     return values[torch.arange(len(values), device=values.device), column]
