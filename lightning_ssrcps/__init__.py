@@ -24,12 +24,14 @@ if TYPE_CHECKING:
         SelectiveClassification,
     )
     from lightning_ssrcps.training.callback import SSRCPSCallback
+    from lightning_ssrcps.training.predictor import CertifiedPredictor
 
 __all__ = [
     "BinaryDecision",
     "Certificate",
     "CertificateWarning",
     "CertifiedModule",
+    "CertifiedPredictor",
     "CustomRisk",
     "EarlyExit",
     "EarlyExitModule",
@@ -54,6 +56,7 @@ _HOMES = {
     "Certificate": "certificate",
     "CertificateWarning": "errors",
     "CertifiedModule": "inference.modules",
+    "CertifiedPredictor": "training.predictor",
     "EarlyExitModule": "inference.modules",
     "SSRCPSCallback": "training.callback",
     "StaleCertificateError": "errors",

@@ -8,6 +8,7 @@ VOIDING = {
     "training_data": "The calibration data includes training examples.",
     "overlap": "The labeled and the unlabeled data share examples.",
     "copies": "Every example comes several times.",
+    "flattened": "The outputs have several rows for one example.",
     "cut_short": "Only the start of a stream was read.",
     "drift": "The labeled and the unlabeled data come from different distributions.",
     "serial_correlation": "The errors of neighbouring examples are correlated.",

@@ -29,16 +29,24 @@ def upgrade(data: dict[str, Any]) -> dict[str, Any]:
     return data
 
 
-def format_1_code(text: str) -> str:
+def _format_1_code(text: str) -> str:
     for opening, code in FORMAT_1_PHRASES.items():
         if text.startswith(opening):
             return code
     return "repeats" if "texts repeat an earlier one" in text else "other"
 
 
+def upgrade_callback_state(state: dict[str, Any], name: str) -> dict[str, Any]:
+    """Format 1 kept the text of each selection caveat, which named the metric that was watched."""
+    if "watchers" in state:
+        return state
+    watchers = [{"text": text, "own_metric": f"'{name}/" in text} for text in state["selection"]]
+    return state | {"watchers": watchers, "ledger": {}}
+
+
 def _from_format_1(data: dict[str, Any]) -> dict[str, Any]:
     added: dict[str, Any] = {
-        "caveat_codes": [format_1_code(text) for text in data.get("caveats", [])],
+        "caveat_codes": [_format_1_code(text) for text in data.get("caveats", [])],
         "cutoff": None,
         "delivers": {},
         "disagreement": None,

@@ -10,21 +10,32 @@ Form = tuple[tuple[int, ...], ...]  # the shape of one example's part in each ou
 
 @dataclass(frozen=True)
 class Layout:
-    """Where a batch holds the model's inputs and the labels, and how the model takes those inputs."""
+    """Where a batch holds the model's inputs and the labels, and how the model takes those inputs.
+
+    Attributes:
+        passing: "keywords" unpacks the input if it is a tuple's item. "whole" hands over the batch itself.
+        size: the number of items, if the batch is a tuple.
+        chosen: the user named the inputs, so no other part of a batch is one.
+    """
 
     inputs: tuple[Key, ...]
     label: Key | None
     passing: Passing = "positional"
+    size: int | None = None
+    chosen: bool = False
 
     def __post_init__(self) -> None:
         keys = [*self.inputs, 0 if self.label is None else self.label]
         if self.passing not in get_args(Passing) or any(type(key) not in (str, int) for key in keys):
             raise ValueError("a batch's keys must be strings or positions")
+        if not (self.size is None or type(self.size) is int):
+            raise ValueError("a batch's size must be a whole number")
 
 
 @dataclass(frozen=True)
 class Route:
-    """
+    """The way from a loader's batch to the outputs that were certified.
+
     Attributes:
         layout: None if only the module's `ssrcps_step` could read a batch.
         hooks: the user's hooks that a batch went through, such as "datamodule.on_after_batch_transfer".
@@ -42,6 +53,6 @@ class Route:
     def from_data(cls, data: dict[str, Any]) -> Self:
         layout = data["layout"]
         if layout is not None:
-            layout = Layout(tuple(layout["inputs"]), layout["label"], layout["passing"])
+            layout = Layout(**layout | {"inputs": tuple(layout["inputs"])})
         form = tuple(tuple(map(int, shape)) for shape in data["form"])
         return cls(layout, tuple(map(str, data["hooks"])), form)

@@ -2,12 +2,15 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from itertools import chain
 from typing import Any
 
 import torch
+from lightning_utilities import apply_to_collection
 from torch import Tensor, nn
 
 from lightning_ssrcps.inference.stepwise import all_logits, mask_ended
+from lightning_ssrcps.route import Form
 
 DTYPES = {"16": torch.float16, "bf16": torch.bfloat16, "32": torch.float32, "64": torch.float64}
 
@@ -35,8 +38,9 @@ def network_of(model: nn.Module) -> Any:
 
 
 def logits_of(outputs: Any) -> Any:
-    if isinstance(outputs, Mapping) and "logits" in outputs:
-        return outputs["logits"]
+    if isinstance(outputs, Mapping):
+        # "out" is torchvision's name for a segmentation's logits.
+        return next((outputs[key] for key in ("logits", "out") if key in outputs), outputs)
     return getattr(outputs, "logits", outputs)
 
 
@@ -73,17 +77,51 @@ def in_precision(model: nn.Module, precision: str | None) -> Iterator[None]:
         yield
 
 
-def cast_inputs(value: Any, precision: str | None) -> Any:
-    """Cast floating-point inputs as the Trainer does under a true precision other than 32 bits."""
+def true_dtype(precision: str | None) -> torch.dtype | None:
+    """The dtype that a Trainer casts the model and its inputs to, if it does."""
     bits, _, kind = (precision or "").partition("-")
-    return cast_floats(value, DTYPES[bits]) if kind == "true" and bits in DTYPES.keys() - {"32"} else value
+    return DTYPES.get(bits) if kind == "true" and bits != "32" else None
+
+
+@contextmanager
+def default_dtype(precision: str | None) -> Iterator[None]:
+    """Make new tensors in the Trainer's true precision, as it does."""
+    dtype, before = true_dtype(precision), torch.get_default_dtype()
+    if dtype is None:
+        yield
+        return
+    torch.set_default_dtype(dtype)
+    try:
+        yield
+    finally:
+        torch.set_default_dtype(before)
+
+
+def cast_inputs(value: Any, precision: str | None) -> Any:
+    dtype = true_dtype(precision)
+    return value if dtype is None else cast_floats(value, dtype)
 
 
 def cast_floats(value: Any, dtype: torch.dtype) -> Any:
-    if isinstance(value, Tensor):
-        return value.to(dtype) if value.is_floating_point() else value
-    if isinstance(value, dict):
-        return {key: cast_floats(item, dtype) for key, item in value.items()}
-    if type(value) in (list, tuple):
-        return type(value)(cast_floats(item, dtype) for item in value)
-    return value
+    return apply_to_collection(value, Tensor, lambda x: x.to(dtype) if x.is_floating_point() else x)
+
+
+def model_device(model: nn.Module) -> torch.device | None:
+    """Where the model takes its inputs, or None if it holds no tensor that tells."""
+    devices = (tensor.device for tensor in chain(model.parameters(), model.buffers()))
+    return next((device for device in devices if device.type != "meta"), None)
+
+
+def form_of(outputs: Any) -> Form:
+    """The shape of one example's part in each output tensor."""
+    if isinstance(outputs, tuple) or (isinstance(outputs, list) and not _is_ragged(outputs)):
+        return tuple(shape for item in outputs for shape in form_of(item))
+    if isinstance(outputs, list):
+        return (tuple(outputs[0].shape),)
+    shape = tuple(getattr(outputs, "shape", ()))
+    return (shape[1:],) if shape else ()
+
+
+def _is_ragged(outputs: list[Any]) -> bool:
+    """Early exit takes a list with a tensor [steps, classes] for each row."""
+    return bool(outputs) and all(getattr(item, "ndim", 0) == 2 for item in outputs)

@@ -1,33 +1,28 @@
-"""The certificates in a checkpoint: their entry, and reading it safely."""
+"""The certificates in a checkpoint: their entry, and reading it from a path, a URL or an open file."""
 
+import io
 import os
-import pickle
-import re
-import zipfile
-from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import IO, Any
 
-import torch
-from torch import nn
-
-from lightning_ssrcps.caveats import Caveat
 from lightning_ssrcps.certificate import MAX_JSON_SIZE, Certificate
-from lightning_ssrcps.errors import StaleCertificateError, warn
-from lightning_ssrcps.inference.fingerprint import fingerprint, plain_name
+from lightning_ssrcps.inference.binding import check_file
+from lightning_ssrcps.inference.unpickling import load_safely, refusal, unloaded_in
 from lightning_ssrcps.tasks.base import Task
 
 # checkpoint[KEY] = {name: {"certificate": JSON text, "stale": bool, ...}}, in types that load anywhere.
 KEY = "ssrcps"
-Path = str | os.PathLike[str]
+Source = str | os.PathLike[str] | IO[bytes]
 
 
 def load_certificate(
-    path: Path, name: str | None = None, *, allow_stale: bool = False, task: Task | None = None
+    path: Source, name: str | None = None, *, allow_stale: bool = False, task: Task | None = None
 ) -> Certificate:
     """Read the certificate of a checkpoint, or a file that holds `Certificate.to_json()`.
 
     Args:
+        path: a path, a URL that fsspec reads, or a file that is open in binary mode.
         name: the callback's name, if the checkpoint has several certificates.
         allow_stale: accept one that was issued for other weights. It comes back with `certified=False`.
         task: the task that was calibrated, if it has functions of your own.
@@ -36,42 +31,68 @@ def load_certificate(
         StaleCertificateError: the file's weights are not the certified ones.
         ValueError: the file holds no readable certificate.
     """
-    with open(path, "rb") as file:
+    source = name_of(path)
+    with opened(path) as file:
+        start = file.tell()
         text = file.read(MAX_JSON_SIZE + 1)
-    if text.startswith((b"PK", b"\x80\x02")):  # torch's zip format, and its older pickle
-        checkpoint = read_checkpoint(path)
-        certificate = stored_certificate(checkpoint, name, path)[0].with_task(task)
-        return check_weights(certificate, checkpoint["state_dict"], allow_stale, f"The weights in {path}")
+        file.seek(start)
+        if text.startswith((b"PK", b"\x80\x02")):  # torch's zip format, and its older pickle
+            checkpoint = read_checkpoint(file, source)
+            certificate = stored_certificate(checkpoint, name, source)[0].with_task(task)
+            return check_file(certificate, checkpoint["state_dict"], source, allow_stale)
     try:
         return Certificate.from_json(text, task=task)
     except ValueError as error:
-        raise ValueError(f"{path}: {error}") from error
+        raise ValueError(f"{source}: {error}") from error
 
 
-def read_checkpoint(path: Path) -> dict[str, Any]:
+def name_of(path: Source) -> str:
+    if isinstance(path, str | os.PathLike):
+        return os.fspath(path)
+    return str(getattr(path, "name", "the open file"))
+
+
+@contextmanager
+def opened(path: Source) -> Iterator[IO[bytes]]:
+    """A binary file that can seek. One that the caller opened is left open, and where it was."""
+    if isinstance(path, str) and "://" in path:
+        import fsspec
+
+        with fsspec.open(path, "rb") as file:
+            yield file
+    elif isinstance(path, str | os.PathLike):
+        with open(os.path.expanduser(path), "rb") as file:
+            yield file
+    elif not hasattr(path, "read") or isinstance(path, io.TextIOBase):
+        raise TypeError(f"`path` must be a path, a URL, or a file open in binary mode, got {path!r:.80}.")
+    elif not getattr(path, "seekable", bool)() or path.tell():  # a zip archive is read from its end
+        yield io.BytesIO(path.read())
+    else:
+        try:
+            yield path
+        finally:
+            path.seek(0)
+
+
+def read_checkpoint(file: IO[bytes], source: str) -> dict[str, Any]:
     try:
-        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
-    except (FileNotFoundError, PermissionError, IsADirectoryError):
-        raise
+        checkpoint = load_safely(file)
     except Exception as error:  # torch raises many types for a damaged file
-        if isinstance(error, pickle.UnpicklingError) and zipfile.is_zipfile(path):
-            found = re.search(r"GLOBAL (\S+)", str(error))
-            raise ValueError(
-                f"{path} holds {found[1] if found else 'an object'}, which cannot be loaded safely. If you "
-                "trust the file, allow its class with torch.serialization.add_safe_globals."
-            ) from error
-        raise ValueError(f"{path} is truncated, damaged, or not a checkpoint.") from error
-    if not isinstance(checkpoint, dict) or not isinstance(checkpoint.get("state_dict"), Mapping):
-        raise ValueError(f"{path} is not a Lightning checkpoint: it has no state_dict, and no certificate.")
+        raise ValueError(f"{source} is truncated, damaged, or not a checkpoint.") from error
+    state = checkpoint.get("state_dict") if isinstance(checkpoint, dict) else None
+    if (origin := next(unloaded_in(state), None)) is not None:
+        raise ValueError(refusal(f"The state_dict of {source}", origin))
+    if not isinstance(state, Mapping):
+        raise ValueError(f"{source} is not a Lightning checkpoint: it has no state_dict, and no certificate.")
     return checkpoint
 
 
 def stored_certificate(
-    checkpoint: Mapping[str, Any], name: str | None, source: object
+    checkpoint: Mapping[str, Any], name: str | None, source: str
 ) -> tuple[Certificate, list[Any]]:
     """The certificate, and the names of the submodules that served it."""
     entries = checkpoint.get(KEY)
-    if not entries or not isinstance(entries, dict):
+    if not isinstance(entries, dict) or not entries:
         raise ValueError(
             f"{source} has no certificate. Validate it with an SSRCPSCallback, then save it again."
         )
@@ -87,35 +108,3 @@ def stored_certificate(
     except ValueError as error:
         raise ValueError(f"{source}: {error}") from error
     return certificate, entry["wrappers"] if isinstance(entry.get("wrappers"), list) else []
-
-
-def check_weights(
-    certificate: Certificate, state: Mapping[str, Any], allow_stale: bool, whose: str
-) -> Certificate:
-    """The certificate, if it was issued for `state`."""
-    if certificate.fingerprint is None or certificate.fingerprint == (actual := fingerprint(state)):
-        return certificate
-    message = f"{whose} are not the ones that were certified, so the guarantee does not cover them."
-    if not allow_stale:
-        raise StaleCertificateError(
-            f"{message} Use the whole module that was certified, from a checkpoint saved right after a "
-            "validation, or certify again with Trainer.validate. allow_stale=True gives up the guarantee."
-        )
-    warn(message)
-    caveats = (*certificate.caveats, Caveat("stale", "Stale: it was issued for other weights."))
-    return replace(certificate, certified=False, caveats=caveats, fingerprint=actual)
-
-
-def load_weights(model: nn.Module, state: Mapping[str, Any]) -> None:
-    """Load `state` in its own dtypes, whether or not either side was compiled."""
-    keys = {plain_name(key): key for key in model.state_dict()}
-    state = {keys.get(plain_name(key), key): value for key, value in state.items()}
-    for key, tensor in model.state_dict(keep_vars=True).items():
-        stored = state.get(key)
-        if (
-            isinstance(tensor, torch.Tensor)
-            and isinstance(stored, torch.Tensor)
-            and stored.dtype != tensor.dtype
-        ):
-            tensor.data = tensor.data.to(stored.dtype)
-    model.load_state_dict(state)

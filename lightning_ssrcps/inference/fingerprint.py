@@ -22,7 +22,7 @@ def fingerprint(state_dict: Mapping[str, Any]) -> str:
     Stored certificates depend on this exact encoding, so it must never change.
     """
     digest = hashlib.sha256()
-    for piece in _pieces(_canonical(state_dict)):
+    for piece in pieces(canonical(state_dict)):
         digest.update(piece)
     return f"sha256:{digest.hexdigest()}"
 
@@ -32,7 +32,8 @@ def plain_name(key: str) -> str:
     return key.replace("_orig_mod.", "")
 
 
-def _canonical(state_dict: Mapping[str, Any]) -> dict[str, Any]:
+def canonical(state_dict: Mapping[str, Any]) -> dict[str, Any]:
+    """The state as it is hashed: without the traces of compiling and pruning."""
     state = {plain_name(key): value for key, value in state_dict.items()}
     # A pruned layer computes the same whether or not its mask has been folded into its weight.
     for name in [key.removesuffix("_orig") for key in state if key.endswith("_orig")]:
@@ -42,7 +43,8 @@ def _canonical(state_dict: Mapping[str, Any]) -> dict[str, Any]:
     return state
 
 
-def _pieces(value: Any) -> Iterator[bytes | memoryview]:
+def pieces(value: Any) -> Iterator[bytes | memoryview]:
+    """The bytes that stand for a value."""
     if isinstance(value, Deferred):
         value = value.load()
     if isinstance(value, Tensor):
@@ -56,11 +58,11 @@ def _pieces(value: Any) -> Iterator[bytes | memoryview]:
     elif isinstance(value, Mapping):
         yield f"<map {len(value)}>".encode()
         for key in sorted(value, key=str):
-            yield from _pieces(key)
-            yield from _pieces(value[key])
+            yield from pieces(key)
+            yield from pieces(value[key])
     elif isinstance(value, list | tuple):
         yield f"<list {len(value)}>".encode()
         for item in value:
-            yield from _pieces(item)
+            yield from pieces(item)
     else:
         yield f"<{value!r}>".encode()

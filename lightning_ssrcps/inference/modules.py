@@ -1,27 +1,36 @@
 """Modules that apply a certificate to a model."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any, ClassVar, Self
 
 from torch import Tensor, nn
 
 from lightning_ssrcps.certificate import Certificate
+from lightning_ssrcps.devices import on_device
 from lightning_ssrcps.errors import warn
+from lightning_ssrcps.inference import conformance, hooks
+from lightning_ssrcps.inference.binding import check_model
+from lightning_ssrcps.inference.caller import Caller
 from lightning_ssrcps.inference.calling import (
     cast_inputs,
+    default_dtype,
     evaluating,
     in_precision,
+    model_device,
     model_outputs,
     network_of,
 )
 from lightning_ssrcps.inference.checkpoints import (
-    Path,
-    check_weights,
-    load_weights,
+    Source,
+    name_of,
+    opened,
     read_checkpoint,
     stored_certificate,
 )
+from lightning_ssrcps.inference.layouts import HOOK
+from lightning_ssrcps.inference.pipeline import Pipeline
+from lightning_ssrcps.inference.restoring import restore
 from lightning_ssrcps.inference.stepwise import Reader, has_steps, read_all
 from lightning_ssrcps.tasks.base import Task
 from lightning_ssrcps.tasks.early_exit import Exit
@@ -39,6 +48,7 @@ class Wrapper(nn.Module):
         *,
         name: str | None = None,
         allow_stale: bool = False,
+        datamodule: Any = None,
     ) -> None:
         super().__init__()
         _check_model(model)
@@ -48,38 +58,37 @@ class Wrapper(nn.Module):
             )
         self.model = model
         self.name = name
+        self.datamodule = hooks.datamodule_of(model) if datamodule is None else datamodule
         self.certificate: Certificate | None = None
         self._raw = False
         if certificate is not None:
             self._check_task(certificate.task)
-            self.certificate = check_weights(
-                certificate, model.state_dict(), allow_stale, "The model's weights"
-            )
+            self.certificate = check_model(certificate, model, allow_stale)
 
     @classmethod
     def from_checkpoint(
         cls,
-        path: Path,
+        path: Source,
         model: nn.Module,
         name: str | None = None,
         *,
         allow_stale: bool = False,
         task: Task | None = None,
+        datamodule: Any = None,
     ) -> Self:
         """Load a checkpoint's weights into `model`, and wrap it. The options are `load_certificate`'s."""
         _check_model(model)
-        checkpoint = read_checkpoint(path)
-        certificate, inner = stored_certificate(checkpoint, name, path)
+        source = name_of(path)
+        with opened(path) as file:
+            checkpoint = read_checkpoint(file, source)
+        certificate, inner = stored_certificate(checkpoint, name, source)
         certificate = certificate.with_task(task)
         cls._check_task(certificate.task)
-        if certificate.caveats or not certificate.certified:  # whoever deploys it may not have seen the run
-            warn(f"Read the certificate of {path} before you rely on it.\n{certificate}")
-        # Checked before loading too, so that a refusal leaves the model as it was.
-        certificate = check_weights(
-            certificate, checkpoint["state_dict"], allow_stale, f"The weights in {path}"
-        )
-        load_weights(model, checkpoint["state_dict"])
-        served = cls(model, certificate, allow_stale=allow_stale).eval()
+        # Whoever deploys it may not have seen the run. A bare call warns by itself, if it is ever made.
+        if not certificate.certified or any(caveat.code != "bare_call" for caveat in certificate.caveats):
+            warn(f"Read the certificate of {source} before you rely on it.\n{certificate}")
+        certificate = restore(model, checkpoint, certificate, source, allow_stale)
+        served = cls(model, certificate, allow_stale=allow_stale, datamodule=datamodule).eval()
         for child_name, child in model.named_modules():
             if child_name in inner and isinstance(child, cls):
                 child.certificate = served.certificate
@@ -94,26 +103,71 @@ class Wrapper(nn.Module):
             )
 
     def forward(self, *inputs: Any, **named: Any) -> Any:
+        """The prediction for the model's own arguments. No hook runs."""
         if self._raw:
             return model_outputs(self.model, *inputs, **named)
-        with self._serving() as certificate:
+        with self._computing() as certificate:
+            conformance.check_bare_call(certificate, self.model, self.datamodule, inputs, named)
             inputs, named = cast_inputs((inputs, named), certificate.precision)
-            return self._decide(certificate, inputs, named)
+            if self._reads_steps():
+                return self._read_steps(*inputs, **named)
+            outputs = model_outputs(self.model, *inputs, **named)
+        return self._decide(outputs)
 
-    def _decide(self, certificate: Certificate, inputs: Any, named: Any) -> Any:
-        with raw_outputs(self.model):
-            return certificate.predict(model_outputs(self.model, *inputs, **named))
+    def predict_batch(self, batch: Any, dataloader_idx: int = 0) -> Any:
+        """The prediction for a batch as its loader gave it, by the path that was certified.
 
-    @contextmanager
-    def _serving(self) -> Iterator[Certificate]:
+        The batch goes to the model's device, through the transfer hooks of the module and of `datamodule`,
+        and through `ssrcps_step` if there is one. It need not hold labels.
+        """
+        certificate = self._certificate()
+        layout = certificate.route.layout if certificate.route else None
+        caller = Caller(self.model, layout=layout, certified=layout is not None)
+        pipeline = Pipeline(caller, self.datamodule, certificate.precision, model_device(self.model))
+        conformance.check_hooks(certificate, pipeline.hooks)
+        stepwise = self._reads_steps()
+        if stepwise and HOOK in pipeline.hooks:
+            # The hook computes every step. It can be passed over only where that was shown to change nothing.
+            stepwise = conformance.bare_call_is_certified(certificate)
+            if stepwise:
+                pipeline.hooks = ()
+            else:
+                warn(f"Early exit saves no work through `{HOOK}`. Move what it does into `split_steps`.")
+        if stepwise:
+            caller.compute = self._read_steps
+
+        staged = hooks.as_in_validation(self.model, self.datamodule) if pipeline.hooks else nullcontext()
+        with evaluating(self.model), raw_outputs(self.model), staged:
+            outputs = pipeline.run(pipeline.prepare(batch, dataloader_idx)).outputs
+        return outputs if stepwise else self._decide(outputs)
+
+    def _decide(self, outputs: Any) -> Any:
+        certificate = self._certificate()
+        conformance.check_form(certificate, outputs)
+        return certificate.predict(outputs)
+
+    def _reads_steps(self) -> bool:
+        return False
+
+    def _read_steps(self, *inputs: Any, **named: Any) -> Exit:
+        raise NotImplementedError
+
+    def _certificate(self) -> Certificate:
         if self.certificate is None:
             raise RuntimeError(
                 f"This {type(self).__name__} has no certificate for its present weights. It gets one after a "
                 "validation with an SSRCPSCallback, or from `from_checkpoint` on the whole module. For "
                 "logits, as in training and validation steps, call `.model`."
             )
-        with evaluating(self.model), in_precision(self.model, self.certificate.precision):
-            yield self.certificate
+        return self.certificate
+
+    @contextmanager
+    def _computing(self) -> Iterator[Certificate]:
+        certificate = self._certificate()
+        precision = certificate.precision
+        with evaluating(self.model), raw_outputs(self.model):  # noqa: SIM117
+            with in_precision(self.model, precision), default_dtype(precision):
+                yield certificate
 
 
 class CertifiedModule(Wrapper):
@@ -123,6 +177,7 @@ class CertifiedModule(Wrapper):
         model: it must have the certified weights, unless `allow_stale` is set.
         certificate: leave it out inside a LightningModule, where the callback supplies it.
         name: with several callbacks, the one to take the certificate from.
+        datamodule: the one whose transfer hooks `predict_batch` runs. By default that of the model's Trainer.
     """
 
     stepwise = False
@@ -142,11 +197,14 @@ class EarlyExitModule(Wrapper):
             raise TypeError("To read a stream the model needs the methods `read_step` and `step_logits`.")
         return Stream(self)
 
-    def _decide(self, certificate: Certificate, inputs: Any, named: Any) -> Exit:
+    def _reads_steps(self) -> bool:
         if has_steps(network_of(self.model)):
-            return read_all(self._reader(certificate), *inputs, **named)
+            return True
         warn("Early exit saves no work here: give the model `split_steps`, `read_step` and `step_logits`.")
-        return super()._decide(certificate, inputs, named)
+        return False
+
+    def _read_steps(self, *inputs: Any, **named: Any) -> Exit:
+        return read_all(self._reader(self._certificate()), *inputs, **named)
 
     def _reader(self, certificate: Certificate) -> Reader:
         assert isinstance(certificate.cutoff, tuple)
@@ -158,8 +216,9 @@ class Stream:
 
     def __init__(self, module: EarlyExitModule) -> None:
         self._module = module
-        with module._serving() as certificate:
-            self._reader = module._reader(certificate)
+        certificate = module._certificate()
+        conformance.warn_unless_bare_call_is_certified(certificate, module.model, module.datamodule)
+        self._reader = module._reader(certificate)
 
     @property
     def done(self) -> bool:
@@ -172,10 +231,12 @@ class Stream:
         Returns None until a row halts, then the decisions so far: rows still being read have step -1.
         """
         if not self.done:
-            with self._module._serving() as certificate:
+            with self._module._computing() as certificate:
                 self._reader.feed(cast_inputs(chunk, certificate.precision), last)
         result = self._reader.result
-        return None if result is None or self._reader.live is None else Exit(*(x.clone() for x in result))
+        if result is None or self._reader.live is None:
+            return None
+        return on_device(Exit(*(x.clone() for x in result)), self._reader.device)
 
 
 def _check_model(model: object) -> None:

@@ -1,34 +1,33 @@
 """One calibration of a live module: the pass, the checks, and the certificate that all ranks agree on."""
 
 from collections.abc import Callable
-from contextlib import ExitStack
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import lightning.pytorch as pl
 from torch import nn
 
-from lightning_ssrcps.bounds.checks import check_between
 from lightning_ssrcps.calibration import calibrate
-from lightning_ssrcps.caveats import Caveat, as_caveat
+from lightning_ssrcps.caveats import Caveat
 from lightning_ssrcps.certificate import Certificate
 from lightning_ssrcps.evidence import Table
-from lightning_ssrcps.goals import check_seed, make_goal
-from lightning_ssrcps.inference.fingerprint import fingerprint
-from lightning_ssrcps.methods import get_method
-from lightning_ssrcps.methods.base import Method
+from lightning_ssrcps.inference.binding import bind
+from lightning_ssrcps.inference.caller import Caller
+from lightning_ssrcps.inference.pipeline import Pipeline
+from lightning_ssrcps.route import Layout
 from lightning_ssrcps.search import gather_evidence
-from lightning_ssrcps.summaries import summarize
-from lightning_ssrcps.tasks import infer_task
-from lightning_ssrcps.tasks.base import Goal, Task
-from lightning_ssrcps.training import agreement
-from lightning_ssrcps.training.audit import TrainingData, is_copied, shares_content
-from lightning_ssrcps.training.batches import run_imputer, run_model
+from lightning_ssrcps.tasks.base import Task
+from lightning_ssrcps.training import overlap
 from lightning_ssrcps.training.collection import collect
 from lightning_ssrcps.training.data import CalibrationData, keys_of
+from lightning_ssrcps.training.equivalence import bare_call_caveat
 from lightning_ssrcps.training.lightning_api import side_pass
+from lightning_ssrcps.training.loaders import Streamed, joined
 from lightning_ssrcps.training.ranks import exchange, world
+from lightning_ssrcps.training.reading import BatchReader, Findings
+from lightning_ssrcps.training.selection import Terms
+from lightning_ssrcps.training.settings import Settings
 
 REHEARSAL_BATCHES = 16
 LABELS_ALONE = (
@@ -39,175 +38,154 @@ CUT_SHORT = Caveat(
     "cut_short",
     "limit_val_batches cut the labeled stream short, which voids the guarantee unless its order is random.",
 )
-COPIES = Caveat(
-    "copies",
-    "Every example of a calibration loader comes several times, which voids the guarantee if copied.",
-)
 POOLED = Caveat(
     "pooled",
     "Several labeled loaders are pooled. The guarantee needs them to be parts of one random sample, and "
     "covers none of them alone. To certify on one, pass it as `labeled`.",
 )
-HOOK_DIFFERS = Caveat(
-    "bare_call",
-    "`ssrcps_step` and `forward` give different outputs, and the wrappers call `forward`. Move preprocessing "
-    "and scaling into `forward`, or serve the hook's outputs with `certificate.predict`.",
-)
-OVERLAP = Caveat(
-    "overlap",
-    "The labeled and unlabeled data share examples, which voids the guarantee. Remove them from one.",
+FLATTENED = Caveat(
+    "flattened",
+    "The outputs have more rows than the batch has examples. Rows of one example are not independent, which "
+    "voids the guarantee. For tokens or pixels, keep the outputs' shape and use DenseSets or MultiLabel.",
 )
 
 
-@dataclass(frozen=True)
-class Settings:
-    """The callback's arguments that bear on one calibration."""
-
-    task: Task | None
-    alpha: float
-    delta: float
-    method: str
-    labeled: Any
-    unlabeled: Any
-    imputer: Callable[..., Any] | None
-    seed: int
-    delta_split: float | None
-    shared_over: int
-
-    def __post_init__(self) -> None:
-        check_seed(self.seed)
-        check_between("delta", self.delta)
-        if self.imputer is not None and not callable(self.imputer):
-            raise TypeError(
-                '`imputer` must be a model. To give imputed labels, add "imputed" to dict batches.'
-            )
-        if self.task is None:
-            check_between("alpha", self.alpha)
-            get_method(self.method, self.delta_split)
-        else:
-            self.goal(self.task)
-
-    def goal(self, task: Task) -> Goal:
-        return make_goal(task, self.method, self.alpha, self.delta / self.shared_over, self.delta_split)
-
-
-@dataclass
-class Outcome:
+class Outcome(NamedTuple):
     certificate: Certificate
     warnings: list[str]
     wrappers: list[str]  # the names of the submodules that serve the certified outputs
+
+
+class Rehearsal(NamedTuple):
     uses_validation: bool
+    layout: Layout | None
+
+
+class Pass(NamedTuple):
+    task: Task
+    labeled: Table
+    unlabeled: Table
+    findings: list[Findings]  # of each rank that had a batch
+
+
+def pipeline_of(trainer: pl.Trainer, caller: Caller) -> Pipeline:
+    datamodule = trainer.datamodule  # type: ignore[attr-defined]
+    return Pipeline(caller, datamodule, str(trainer.precision), trainer.strategy.root_device)
 
 
 @dataclass
 class Certifier:
     trainer: pl.Trainer
     settings: Settings
-    task: Task | None = field(init=False, default=None)
-    wrappers: list[str] | None = field(init=False, default=None)
-    hook_differs: bool = field(init=False, default=False)
 
-    def rehearse(self) -> bool:
-        """Read a few batches, so that a mistake shows early. Returns whether validation data is used."""
+    def __post_init__(self) -> None:
+        self.pipeline = pipeline_of(self.trainer, Caller(self.trainer.lightning_module, self.settings.keys))
+
+    def rehearse(self) -> Rehearsal:
+        """Read a few batches, so that a mistake shows before the first training step."""
         with side_pass(self.trainer):
-            data = CalibrationData.find(self.trainer, self.settings.labeled, self.settings.unlabeled)
+            data = self._find_data()
             # A forward pass would initialize lazy layers, out of turn in the random stream.
             if not any(map(nn.parameter.is_lazy, self.trainer.lightning_module.parameters())):
-                task, labeled, unlabeled = self._read(data, REHEARSAL_BATCHES, 1)
-                gather_evidence(task, self.settings.goal(task), labeled, unlabeled)
-        return data.uses_validation
+                read = self._read(data, REHEARSAL_BATCHES, 1)
+                gather_evidence(read.task, self.settings.goal(read.task), read.labeled, read.unlabeled)
+        return Rehearsal(data.uses_validation, self.pipeline.caller.layout)
 
-    def run(self, training_data: TrainingData) -> Outcome:
-        module, settings = self.trainer.lightning_module, self.settings
+    def run(self, others: overlap.OtherData, terms_for: Callable[[bool], Terms]) -> Outcome:
+        """`terms_for` takes whether the calibration data is validation data."""
         with side_pass(self.trainer):
-            data = CalibrationData.find(self.trainer, settings.labeled, settings.unlabeled)
-            task, labeled, unlabeled = self._read(data)
-            prints = exchange(lambda: fingerprint(module.state_dict()))
-            if len(set(prints)) > 1:
-                raise RuntimeError(
-                    "The ranks hold different weights or buffers, so no one model was measured. Under DDP, "
-                    "leave broadcast_buffers on."
-                )
-            hashes = [table["hash"] if len(table) else keys_of([]) for table in (labeled, unlabeled)]
-            samples = {
-                "labeled": (keys_of(data.labeled), hashes[0]),
-                "unlabeled": (keys_of(data.unlabeled), hashes[1]),
-            }
-            caveats = training_data.caveats(self.trainer, samples)
-            caveats += [OVERLAP] * shares_content(*hashes)
-            caveats += [COPIES] * any(map(is_copied, hashes))
-            caveats += [HOOK_DIFFERS] * any(exchange(lambda: self.hook_differs))
-            caveats += [POOLED] * (len(data.labeled) > 1)
-            caveats += [CUT_SHORT] * any(
-                exchange(lambda: any(getattr(s, "was_cut", False) for s in data.labeled))
-            )
+            data = self._find_data()
+            read = self._read(data)
+            fingerprint, tensors = self._bind(read.findings)
+            samples = _samples(data, read)
+            terms = terms_for(data.uses_validation)
+            if not data.uses_validation and terms_for(True) != terms:  # only then is a copy worth looking for
+                terms = terms_for(others.is_validation(self.trainer, self.pipeline, *samples))
+            caveats = [*others.caveats(self.trainer, *samples), *self._caveats(data, read), *terms.caveats]
 
             def decide() -> tuple[str, list[str]]:
+                goal = self.settings.goal(read.task, terms.divisor)
                 certificate, warnings = calibrate(
-                    task, settings.goal(task), labeled, unlabeled, settings.seed
+                    read.task, goal, read.labeled, read.unlabeled, self.settings.seed
                 )
                 certificate = replace(
                     certificate,
-                    delta=float(settings.delta),
-                    shared_over=settings.shared_over,
-                    caveats=(*certificate.caveats, *map(as_caveat, caveats)),
-                    precision=str(self.trainer.precision),
-                    fingerprint=prints[0],
+                    delta=float(self.settings.delta),
+                    shared_over=terms.divisor,
+                    caveats=(*certificate.caveats, *caveats),
+                    precision=self.pipeline.precision,
+                    fingerprint=fingerprint,
+                    route=read.findings[0].route,
+                    tensors=tensors,
                 )
                 return certificate.to_json(), warnings
 
             # Rank 0 decides, since machines may round differently.
             text, warnings = exchange(decide if world()[0] == 0 else lambda: ("", []))[0]
-        if not len(unlabeled) and settings.method in ("auto", "imputed"):
+        if not len(read.unlabeled) and self.settings.method in ("auto", "imputed"):
             warnings.append(LABELS_ALONE)
-        certificate = Certificate.from_json(text, task=task)
+        certificate = Certificate.from_json(text, task=read.task)
         return Outcome(
-            certificate, [*data.notes, *caveats, *warnings], self.wrappers or [], data.uses_validation
+            certificate, [*data.notes, *terms.notes, *caveats, *warnings], read.findings[0].wrappers
         )
 
-    def _read(self, data: CalibrationData, *max_batches: int) -> tuple[Task, Table, Table]:
+    def _find_data(self) -> CalibrationData:
+        return CalibrationData.find(self.trainer, self.settings.labeled, self.settings.unlabeled)
+
+    def _read(
+        self, data: CalibrationData, max_labeled: int | None = None, max_unlabeled: int | None = None
+    ) -> Pass:
         if isinstance(self.settings.imputer, nn.Module):
             self.settings.imputer.to(self.trainer.lightning_module.device)
-        self.task, method = self.settings.task, get_method(self.settings.method)
-        tables = []
-        for role, sources, limit in zip(
-            ("labeled", "unlabeled"), (data.labeled, data.unlabeled), max_batches or (None, None), strict=True
-        ):
-            reduce = partial(self._summarize, role == "labeled", method if data.unlabeled else None)
-            tables.append(collect(self.trainer, sources, reduce, role, limit))
-            if (
-                sources
-                and not len(tables[-1])
-                and (role == "labeled" or any(s.length is None for s in sources))
-            ):
-                raise ValueError(f"The {role} loader is empty. Give it examples, or leave it out.")
-        labeled, unlabeled = tables
-        # A rank with no batches has learned neither of these.
-        learned = exchange(lambda: (None if self.settings.task else self.task, self.wrappers))
-        task = self.settings.task or next((task for task, _ in learned if task), None)
-        self.wrappers = next((names for _, names in learned if names is not None), None)
-        if task is None or not (len(labeled) or len(unlabeled)):
-            raise ValueError("There is nothing to calibrate on. Add a validation loader, or pass `labeled=`.")
-        if len(labeled) and not len(labeled.part("true")):
-            labeled, unlabeled = Table(), Table.join([labeled, unlabeled])
-        return task, labeled, unlabeled
+        reader = BatchReader(
+            self.pipeline, self.settings, has_unlabeled=bool(data.unlabeled), binds=max_labeled is None
+        )
+        labeled = collect(self.trainer, data.labeled, partial(reader.read, True), "labeled", max_labeled)
+        if data.labeled and not len(labeled):
+            raise ValueError("The labeled loader is empty. Give it examples, or leave it out.")
+        unlabeled = collect(
+            self.trainer, data.unlabeled, partial(reader.read, False), "unlabeled", max_unlabeled
+        )
+        if not len(unlabeled) and any(isinstance(source, Streamed) for source in data.unlabeled):
+            raise ValueError("The unlabeled loader is empty. Give it examples, or leave it out.")
 
-    def _summarize(self, use_labels: bool, method: Method | None, batch: Any) -> Table:
-        module = self.trainer.lightning_module
-        first = self.wrappers is None
-        with self.trainer.precision_plugin.val_step_context():
-            with ExitStack() as stack:
-                calls = stack.enter_context(agreement.recording(module)) if first else {}
-                outputs, labels, imputed = run_model(module, batch)
-            labels = labels if use_labels else None
-            self.task = self.task or infer_task(outputs, labels)
-            if first:
-                self.wrappers = agreement.matching_wrappers(module, batch, outputs, calls)
-                self.hook_differs = agreement.hook_differs(module, batch, outputs)
-                if self.task.stepwise:
-                    agreement.check_steps(module, batch, outputs)
-            if labels is None:
-                method = get_method(self.settings.method)
-            if self.settings.imputer is not None and method and method.imputation != "none":
-                imputed = run_imputer(self.settings.imputer, batch)
-        return summarize(self.task, method, outputs, labels, imputed)
+        findings = [found for found in exchange(reader.findings) if found is not None]
+        if not findings:
+            raise ValueError("There is nothing to calibrate on. Add a validation loader, or pass `labeled=`.")
+        task = self.settings.task or findings[0].inferred_task
+        assert task is not None
+        if len(labeled) and not len(labeled.part("true")):  # early exit may validate on unlabeled data
+            labeled, unlabeled = Table(), Table.join([labeled, unlabeled])
+        return Pass(task, labeled, unlabeled, findings)
+
+    def _bind(self, findings: list[Findings]) -> tuple[str, dict[str, str]]:
+        in_use = {name for found in findings for name in found.in_use}
+        bonds = exchange(lambda: bind(self.trainer.lightning_module, in_use))
+        if len({fingerprint for fingerprint, _ in bonds}) > 1:
+            raise RuntimeError(
+                "The ranks hold different weights or buffers, so no one model was measured. Under DDP, "
+                "leave broadcast_buffers on."
+            )
+        return bonds[0]
+
+    def _caveats(self, data: CalibrationData, read: Pass) -> list[Caveat]:
+        caveats = []
+        if bare_call := bare_call_caveat([found.bare_call for found in read.findings], self.pipeline.hooks):
+            caveats.append(bare_call)
+        if any(found.flattens for found in read.findings):
+            caveats.append(FLATTENED)
+        if len(data.labeled) > 1:
+            caveats.append(POOLED)
+        if any(exchange(lambda: any(isinstance(s, Streamed) and s.was_cut for s in data.labeled))):
+            caveats.append(CUT_SHORT)
+        return caveats
+
+
+def _samples(data: CalibrationData, read: Pass) -> tuple[overlap.Sample, overlap.Sample]:
+    labeled, unlabeled = (
+        table["hash"] if len(table) else joined([]) for table in (read.labeled, read.unlabeled)
+    )
+    return (
+        overlap.Sample("labeled", keys_of(data.labeled), labeled),
+        overlap.Sample("unlabeled", keys_of(data.unlabeled), unlabeled),
+    )

@@ -7,9 +7,8 @@ import lightning.pytorch as pl
 import numpy as np
 
 from lightning_ssrcps.evidence import Column
-from lightning_ssrcps.training.audit import joined
 from lightning_ssrcps.training.lightning_api import flatten, validation_loaders
-from lightning_ssrcps.training.loaders import Indexed, Source, distinct, known_keys, open_source
+from lightning_ssrcps.training.loaders import Indexed, Source, distinct, joined, known_keys, open_source
 from lightning_ssrcps.training.ranks import exchange
 
 
@@ -27,15 +26,14 @@ class CalibrationData:
 
         def look_up() -> None:
             found["validation"] = flatten(validation_loaders(trainer))
-            found["labeled"] = found["validation"] if labeled is None else flatten(labeled)
-            found["unlabeled"] = flatten(_default_unlabeled(trainer) if unlabeled is None else unlabeled)
+            own = _given_or_hooked(trainer, labeled, "labeled_dataloader")
+            found["labeled"] = found["validation"] if own is None else flatten(own)
+            found["unlabeled"] = flatten(_given_or_hooked(trainer, unlabeled, "unlabeled_dataloader"))
 
         exchange(look_up)  # the user's hooks may fail on one rank alone
-        limit = (
-            trainer.limit_val_batches
-            if labeled is None and isinstance(trainer.limit_val_batches, int)
-            else None
-        )
+        limit = None
+        if found["labeled"] is found["validation"] and isinstance(trainer.limit_val_batches, int):
+            limit = trainer.limit_val_batches
         first = [open_source(loader, "labeled", limit) for loader in found["labeled"]]
         second = [open_source(loader, "unlabeled") for loader in found["unlabeled"]]
 
@@ -62,13 +60,15 @@ def keys_of(sources: list[Source]) -> Column:
     return joined(source.keys for source in sources)
 
 
-def _default_unlabeled(trainer: pl.Trainer) -> Any:
-    hook = unlabeled_hook(trainer)
-    return hook() if hook else None
+def has_loader_hooks(trainer: pl.Trainer) -> bool:
+    return any(_hook(trainer, name) for name in ("labeled_dataloader", "unlabeled_dataloader"))
 
 
-def unlabeled_hook(trainer: pl.Trainer) -> Any:
+def _given_or_hooked(trainer: pl.Trainer, given: Any, name: str) -> Any:
+    hook = _hook(trainer, name)
+    return hook() if given is None and hook else given
+
+
+def _hook(trainer: pl.Trainer, name: str) -> Any:
     owners = (trainer.datamodule, trainer.lightning_module)  # type: ignore[attr-defined]
-    return next(
-        (owner.unlabeled_dataloader for owner in owners if hasattr(owner, "unlabeled_dataloader")), None
-    )
+    return next((getattr(owner, name) for owner in owners if callable(getattr(owner, name, None))), None)

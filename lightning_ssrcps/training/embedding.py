@@ -1,13 +1,23 @@
 """Putting certificates into every checkpoint that a Trainer writes."""
 
-from typing import Any
+from typing import Any, Protocol
 
 import lightning.pytorch as pl
 from lightning.pytorch.plugins.io import CheckpointIO
 
 from lightning_ssrcps.certificate import Certificate
+from lightning_ssrcps.inference.binding import file_differences
 from lightning_ssrcps.inference.checkpoints import KEY
-from lightning_ssrcps.inference.fingerprint import fingerprint
+
+
+class Holder(Protocol):
+    @property
+    def state_key(self) -> str: ...
+
+    def state_for_file(self, path: str | None) -> dict[str, Any]:
+        """Its state, with the certificate's JSON, or None, under "certificate"."""
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None: ...
 
 
 class EmbeddingIO(CheckpointIO):
@@ -17,25 +27,29 @@ class EmbeddingIO(CheckpointIO):
 
     def __init__(self, inner: CheckpointIO) -> None:
         self.inner = inner
-        self.callbacks: dict[str, pl.Callback] = {}
+        self.callbacks: dict[str, Holder] = {}
 
     @staticmethod
-    def install(trainer: pl.Trainer, name: str, callback: pl.Callback) -> None:
-        """`callback.state_dict()` has the certificate's JSON, or None, under "certificate"."""
+    def install(trainer: pl.Trainer, name: str, callback: Holder) -> None:
         io = trainer.strategy.checkpoint_io
         if not isinstance(io, EmbeddingIO):
             io = trainer.strategy.checkpoint_io = EmbeddingIO(io)
         io.callbacks[name] = callback
 
-    def save_checkpoint(self, checkpoint: dict[str, Any], *args: Any, **kwargs: Any) -> None:
-        states = {name: callback.state_dict() for name, callback in self.callbacks.items()}
-        entries = {name: state for name, state in states.items() if state["certificate"]}
-        if entries and "state_dict" in checkpoint:  # ddp_spawn also saves a bare state_dict
-            saved = fingerprint(checkpoint["state_dict"])
-            for entry in entries.values():
-                entry["stale"] = Certificate.from_json(entry["certificate"]).fingerprint != saved
-            checkpoint = {**checkpoint, KEY: entries}
-        self.inner.save_checkpoint(checkpoint, *args, **kwargs)
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, *args: Any, **kwargs: Any) -> None:
+        if "state_dict" in checkpoint:  # ddp_spawn also saves a bare state_dict
+            checkpoint = self._with_entries(checkpoint, str(path))
+        self.inner.save_checkpoint(checkpoint, path, *args, **kwargs)
+
+    def _with_entries(self, checkpoint: dict[str, Any], path: str) -> dict[str, Any]:
+        checkpoint, entries = dict(checkpoint), {}
+        for name, callback in self.callbacks.items():
+            state = callback.state_for_file(path)
+            if callback.state_key in checkpoint.get("callbacks", {}):
+                checkpoint["callbacks"] = checkpoint["callbacks"] | {callback.state_key: state}
+            if state["certificate"]:
+                entries[name] = state | {"stale": _is_stale(state["certificate"], checkpoint["state_dict"])}
+        return checkpoint | {KEY: entries} if entries else checkpoint
 
     def load_checkpoint(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
         checkpoint = self.inner.load_checkpoint(*args, **kwargs)
@@ -49,3 +63,10 @@ class EmbeddingIO(CheckpointIO):
 
     def teardown(self) -> None:
         self.inner.teardown()
+
+
+def _is_stale(certificate: str, state: dict[str, Any]) -> bool:
+    try:
+        return bool(file_differences(Certificate.from_json(certificate), state))
+    except Exception:  # the user's checkpoint must be saved all the same
+        return True

@@ -18,11 +18,14 @@ class Handoff:
         self._path = Path(tempfile.gettempdir()) / f"ssrcps-{uuid.uuid4().hex}.json"
         weakref.finalize(self, _discard, self._path, self._owner)
 
-    def send(self, state: dict[str, Any]) -> None:
+    @property
+    def has_receiver(self) -> bool:
         parent = multiprocessing.parent_process()
-        if parent is not None and parent.pid == self._owner:
-            with atomic_write(self._path) as file:
-                file.write(json.dumps(state).encode())
+        return parent is not None and parent.pid == self._owner
+
+    def send(self, state: dict[str, Any]) -> None:
+        with atomic_write(self._path) as file:
+            file.write(json.dumps(state).encode())
 
     def receive(self) -> dict[str, Any] | None:
         if os.getpid() != self._owner or not self._path.exists():

@@ -5,10 +5,10 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import lightning.pytorch as pl
-from lightning.pytorch.utilities.seed import isolate_rng
 
 from lightning_ssrcps.inference.calling import evaluating
 from lightning_ssrcps.inference.modules import raw_outputs
+from lightning_ssrcps.training.randomness import isolated_rng
 
 if TYPE_CHECKING:
     Callback = pl.Callback
@@ -55,20 +55,13 @@ def users_sampler(sampler: Any) -> Any:
     return sampler.dataset._sampler if is_a(sampler, "DistributedSamplerWrapper") else sampler
 
 
-def to_device(trainer: pl.Trainer, batch: Any, loader_index: int) -> Any:
-    batch = trainer.precision_plugin.convert_input(batch)
-    batch = trainer.lightning_module._on_before_batch_transfer(batch, dataloader_idx=loader_index)
-    return trainer.strategy.batch_to_device(batch, dataloader_idx=loader_index)
-
-
 @contextmanager
 def side_pass(trainer: pl.Trainer) -> Iterator[None]:
     """Run the module as validation would, and leave no trace on training, not even in the random state."""
     module, stage = trainer.lightning_module, trainer.state.stage
-    if not trainer.testing:
-        trainer.validating = True  # batch hooks ask this before they augment
+    trainer.validating = True  # batch hooks ask this before they augment
     try:
-        with isolate_rng(), evaluating(module), raw_outputs(module):
+        with isolated_rng(trainer.strategy.root_device), evaluating(module), raw_outputs(module):
             yield
     finally:
         trainer.state.stage = stage

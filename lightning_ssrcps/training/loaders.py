@@ -1,7 +1,7 @@
 """Reading each example of a loader exactly once, with the work shared among ranks."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import chain, islice
 from typing import Any
@@ -11,7 +11,7 @@ import torch
 from torch.utils import data
 
 from lightning_ssrcps.evidence import Column
-from lightning_ssrcps.training.batches import content_hashes
+from lightning_ssrcps.training.content import content_hashes
 from lightning_ssrcps.training.lightning_api import users_sampler
 from lightning_ssrcps.training.ranks import exchange, world
 
@@ -37,6 +37,12 @@ class Indexed:
     @property
     def length(self) -> int | None:
         return math.ceil(len(self.indices) / (self.batch_size or 1) / world()[1])
+
+    def indices_at(self, place: int | None) -> Column | None:
+        """Those of one batch. With a batch size of 1 or none, the dataset's items may be batches already."""
+        if place is None or (self.batch_size or 1) == 1:
+            return None
+        return self.indices[place : place + (self.batch_size or 1)]
 
     def batches(self) -> Iterator[tuple[int | None, Any]]:
         """This rank's batches, each with its place among those of all ranks."""
@@ -137,6 +143,10 @@ def example_keys(dataset: Any, indices: Column) -> Column:
 def distinct(values: Column) -> Column:
     """`np.unique` by sorting. Its default since NumPy 2.3, a hash table, is far slower on a million keys."""
     return np.unique(values, return_counts=True)[0]
+
+
+def joined(columns: Iterable[Column]) -> Column:
+    return np.concatenate([np.empty(0, dtype=np.int64), *columns])
 
 
 def _is_indexed(loader: Any) -> bool:

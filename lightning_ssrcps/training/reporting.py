@@ -1,15 +1,15 @@
 """What the callback logs."""
 
-from typing import Any
-
 import lightning.pytorch as pl
 import numpy as np
 
 from lightning_ssrcps.certificate import Certificate
 from lightning_ssrcps.evidence import Table
+from lightning_ssrcps.inference.caller import Caller
+from lightning_ssrcps.inference.layouts import Keys
 from lightning_ssrcps.summaries import summarize
-from lightning_ssrcps.training.batches import run_model
-from lightning_ssrcps.training.collection import collect
+from lightning_ssrcps.training.certifier import pipeline_of
+from lightning_ssrcps.training.collection import Loaded, collect
 from lightning_ssrcps.training.lightning_api import flatten, side_pass
 from lightning_ssrcps.training.loaders import open_source
 
@@ -29,13 +29,15 @@ def certificate_metrics(certificate: Certificate) -> dict[str, float]:
     return {name: float(value) for name, value in values.items()}
 
 
-def rule_metrics(trainer: pl.Trainer, certificate: Certificate) -> dict[str, float]:
+def rule_metrics(trainer: pl.Trainer, certificate: Certificate, keys: Keys) -> dict[str, float]:
     """The rule's risk and cost on each test loader."""
     task, threshold = certificate.task, certificate.cutoff
 
-    def measure(batch: Any) -> Table:
-        with trainer.precision_plugin.test_step_context():
-            outputs, labels, _ = run_model(trainer.lightning_module, batch)
+    layout = certificate.route.layout if certificate.route else None
+    pipeline = pipeline_of(trainer, Caller(trainer.lightning_module, keys, layout))
+
+    def measure(loaded: Loaded) -> Table:
+        outputs, labels, _ = pipeline.run(pipeline.prepare(loaded.batch, loaded.loader_index), labeled=True)
         costs = Table(task.measure(task.parse(outputs), threshold))
         return Table({**summarize(task, None, outputs, labels).columns, "cost": costs})
 

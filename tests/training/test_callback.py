@@ -293,19 +293,6 @@ def test_a_checkpoint_restores_the_wrappers_inside(tmp_path):
     assert (model.served.certificate, model.other.certificate) == (callback.certificate, None)
 
 
-@pytest.mark.parametrize("scale", [1, 255])
-def test_a_hook_that_serving_would_skip_is_flagged_then_and_at_loading(scale, tmp_path):
-    class Scaled(Model):
-        def ssrcps_step(self, batch):
-            return self(batch[0] / scale), batch[1] if len(batch) > 1 else None
-
-    with quietly():
-        fit(SSRCPSCallback(), model=Scaled()).save_checkpoint(tmp_path / "a.ckpt")
-    with recorded() as messages:
-        CertifiedModule.from_checkpoint(tmp_path / "a.ckpt", Scaled())
-    assert ["the wrappers call `forward`" in message for message in messages] == [True] * (scale != 1)
-
-
 @pytest.mark.filterwarnings("error::lightning_ssrcps.CertificateWarning")
 def test_a_warning_made_an_error_stops_the_run():
     with pytest.raises(CertificateWarning, match=r"^Could not certify"):

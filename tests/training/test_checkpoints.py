@@ -235,7 +235,7 @@ def test_equal_names_are_refused_through_configure_callbacks():
         (lambda path: path.write_bytes(b""), "truncated or malformed"),
         (lambda path: torch.save(torch.zeros(1), path), "not a Lightning checkpoint"),
         (
-            lambda path: rewrite(path, lambda c: c.update(extra=Fraction(1, 2))),
+            lambda path: rewrite(path, lambda c: c["state_dict"].update(_extra_state=Fraction(1, 2))),
             "Fraction.*cannot be loaded safely",
         ),
         (lambda path: rewrite(path, lambda c: c["ssrcps"].update(ssrcps=3)), "malformed"),

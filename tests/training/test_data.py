@@ -2,14 +2,15 @@
 
 import itertools
 
+import numpy as np
 import pytest
 import torch
 from lightning.pytorch.utilities import CombinedLoader
 from torch.utils import data
 
 from lightning_ssrcps import CertificateWarning, PredictionSets, SSRCPSCallback, certify
-from lightning_ssrcps.training.batches import content_hashes
 from lightning_ssrcps.training.certifier import POOLED
+from lightning_ssrcps.training.content import content_hashes, shares_content
 from tests.support import recorded
 from tests.training.setups import TRAIN, UNLABELED, VAL, Model, Passive, Stream, examples, loader, trainer
 from tests.training.test_callback import LABELS, LOGITS, U, X, Y, validate
@@ -207,3 +208,32 @@ def test_an_example_is_recognized_by_its_tokens_rather_than_its_mask():
     tokens = torch.randint(1000, (20, 8))
     batch = {"attention_mask": torch.ones_like(tokens), "input_ids": tokens}
     assert torch.equal(content_hashes(batch), content_hashes(tokens))
+
+
+@pytest.mark.parametrize(
+    "strings", [lambda y: "north", lambda y: f"class {y}"], ids=["constant", "class names"]
+)
+@pytest.mark.parametrize("leak", [False, True])
+def test_examples_are_judged_by_their_inputs_and_not_by_strings_beside_them(strings, leak):
+    def rows(x, _):
+        labels = torch.arange(96) % 3  # each name comes equally often, as copies would
+        return data.DataLoader([(a.clone(), b, strings(b)) for a, b in zip(x[:96], labels, strict=True)], 32)
+
+    with recorded():
+        trainer(callback := SSRCPSCallback()).fit(Model(), rows(*TRAIN), rows(*(TRAIN if leak else VAL)))
+    assert [caveat.code for caveat in callback.certificate.caveats] == (["training_data"] if leak else [])
+
+
+@pytest.mark.parametrize("dtype", [torch.uint8, torch.uint16, torch.bool, torch.bfloat16, torch.float64])
+def test_sparse_wide_inputs_of_any_dtype_are_told_apart(dtype):
+    rows = (torch.rand(200, 3, 1000) < 0.003).to(dtype)
+    assert len(content_hashes(rows).unique()) > 195
+
+
+def test_inputs_that_recur_by_nature_raise_no_alarm():
+    rng = np.random.default_rng(0)
+    for values, n, m in itertools.product([5, 300, 20_000], [30, 1000], [30, 1000, 50_000]):
+        for _ in range(10):
+            assert not shares_content(*(rng.zipf(1.1, size) % values for size in (n, m)))
+    other = rng.integers(20_000, size=3000)
+    assert shares_content(other[:1000], other)

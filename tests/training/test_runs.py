@@ -6,7 +6,7 @@ import lightning.pytorch as pl
 import pytest
 import pytorch_lightning
 import torch
-from lightning.pytorch.callbacks import EarlyStopping, LambdaCallback, ModelCheckpoint
+from lightning.pytorch.callbacks import LambdaCallback, ModelCheckpoint
 from lightning.pytorch.cli import LightningCLI
 from lightning.pytorch.strategies import SingleDeviceStrategy
 from lightning.pytorch.tuner import Tuner
@@ -15,74 +15,28 @@ from lightning_ssrcps import (
     CertificateWarning,
     CertifiedModule,
     PredictionSets,
+    RegressionIntervals,
     SSRCPSCallback,
     StaleCertificateError,
-    certify,
     load_certificate,
 )
-from tests.support import recorded
-from tests.training.setups import QUIET, TEST, TRAIN, UNLABELED, VAL, Data, Model, Steps, fit, loader, trainer
-
-
-class Plateau(Model):
-    def configure_optimizers(self):
-        optimizer = super().configure_optimizers()
-        scheduler = torch.optim.lr_scheduler.ReduceLROnPlateau(optimizer)
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "monitor": "val_loss"}}
-
-
-@pytest.mark.parametrize(
-    ("chooser", "monitor", "options", "flagged"),
-    [
-        ("ModelCheckpoint", "val_loss", {}, True),
-        ("EarlyStopping", "val_loss", {}, True),
-        ("ReduceLROnPlateau", "val_loss", {}, True),
-        ("ModelCheckpoint", "train_loss", {}, False),
-        ("ModelCheckpoint", "val_loss", {"labeled": loader(*TEST)}, False),
-        ("ModelCheckpoint", "val_loss", {"labeled": loader(*VAL)}, True),
-        ("ModelCheckpoint", "ssrcps/threshold", {"labeled": loader(*TEST)}, True),
-        ("EarlyStopping", "val_loss", {"planned_validations": 2}, False),
-        ("ModelCheckpoint", "val_loss", {"planned_validations": 1, "every_n_validations": 2}, True),
-        ("ReduceLROnPlateau", "val_loss", {"planned_validations": 2}, True),
-        ("ReduceLROnPlateau", "val_loss", {"labeled": loader(*TEST)}, False),
-    ],
+from lightning_ssrcps.training import content
+from tests.support import quietly, recorded
+from tests.training.setups import (
+    QUIET,
+    TEST,
+    TRAIN,
+    UNLABELED,
+    VAL,
+    Data,
+    Model,
+    Passive,
+    Steps,
+    Stream,
+    fit,
+    loader,
+    trainer,
 )
-def test_selection_is_disclosed_once(chooser, monitor, options, flagged, tmp_path):
-    others = {
-        "ModelCheckpoint": [ModelCheckpoint(tmp_path, monitor=monitor)],
-        "EarlyStopping": [EarlyStopping(monitor)],
-    }
-    with recorded() as messages:
-        fit(
-            callback := SSRCPSCallback(**options),
-            *others.get(chooser, []),
-            model=Model() if chooser in others else Plateau(),
-        )
-    assert list(callback.certificate.caveats) == messages
-    assert [chooser in message and "`labeled`" in message for message in messages] == [True] * flagged
-
-
-def test_the_caveat_follows_a_chosen_checkpoint_until_fresh_data_clears_it(tmp_path):
-    with pytest.warns(CertificateWarning, match="Selection"):
-        fit(SSRCPSCallback(), saver := ModelCheckpoint(tmp_path, monitor="val_loss"))
-    for labeled, count in [(None, 1), (loader(*TEST), 0)]:
-        with recorded():
-            trainer(callback := SSRCPSCallback(labeled=labeled)).validate(
-                Model(), datamodule=Data(), ckpt_path=saver.best_model_path, verbose=False
-            )
-        assert len(callback.certificate.caveats) == count
-
-
-def test_delta_is_shared_over_the_planned_validations():
-    model = fit(callback := SSRCPSCallback(planned_validations=4)).lightning_module.eval()
-    assert (callback.certificate.delta, callback.certificate.shared_over) == (0.1, 4)
-    assert (
-        callback.certificate.threshold
-        == certify(PredictionSets(), model(VAL[0]), VAL[1], model(UNLABELED), delta=0.025).threshold
-    )
-    with pytest.warns(CertificateWarning, match="more than planned_validations=2"):
-        fit(callback := SSRCPSCallback(planned_validations=2), max_epochs=3)
-    assert len(callback.certificate.caveats) == 1
 
 
 def test_drift_is_recorded():
@@ -165,6 +119,39 @@ def test_a_later_failure_costs_no_checkpoint(tmp_path):
     assert load_certificate(tmp_path / "epoch=2.ckpt").certified
 
 
+def test_a_bad_row_is_named_by_its_place_in_the_dataset():
+    x, y = torch.randn(300, 1), torch.randn(300)
+    y[205] = torch.nan
+    for batches in (loader(x, y, shuffle=True), torch.utils.data.DataLoader(Stream(x, y), batch_size=64)):
+        with pytest.raises(ValueError, match="row 205"):
+            trainer(SSRCPSCallback(RegressionIntervals())).validate(Passive(), batches)
+
+
+def test_a_failing_dataset_leaves_training_bit_identical():
+    class Failing(torch.utils.data.Dataset):
+        def __len__(self):
+            return len(UNLABELED)
+
+        def __getitem__(self, index):
+            assert index != 150, "a damaged file"
+            return (UNLABELED[index] + torch.rand(()),)
+
+    def weights(*callbacks):
+        torch.manual_seed(0)
+        return fit(*callbacks, max_epochs=3).lightning_module.state_dict()
+
+    with pytest.warns(CertificateWarning, match="a damaged file"):
+        found = weights(SSRCPSCallback(unlabeled=torch.utils.data.DataLoader(Failing(), batch_size=32)))
+    torch.testing.assert_close(found, weights(), rtol=0, atol=0)
+
+
+def test_a_check_that_fails_is_recorded_and_stops_nothing(monkeypatch):
+    monkeypatch.setattr(content, "_hash_rows", lambda values: 1 / 0)
+    with quietly():
+        fit(callback := SSRCPSCallback())
+    assert [caveat.code for caveat in callback.certificate.caveats] == ["unchecked"]
+
+
 def test_too_few_labels_warn_once_and_training_goes_on():
     with recorded() as messages:
         run = fit(callback := SSRCPSCallback(labeled=loader(VAL[0][:5], VAL[1][:5])), max_epochs=3)
@@ -239,6 +226,6 @@ def test_a_pytorch_lightning_trainer(tmp_path):
     run = pytorch_lightning.Trainer(
         callbacks=[SSRCPSCallback(unlabeled=loader(UNLABELED)), saver], max_epochs=2, **QUIET
     )
-    with pytest.warns(CertificateWarning, match="Selection"):
+    with pytest.warns(CertificateWarning, match="delta is shared"):
         run.fit(Old(), loader(*TRAIN), loader(*VAL))
     assert CertifiedModule.from_checkpoint(saver.best_model_path, Old()).certificate.n_unlabeled == 403

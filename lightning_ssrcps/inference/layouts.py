@@ -1,0 +1,249 @@
+"""Telling which parts of a batch are the model's inputs, and which the labels."""
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from lightning_ssrcps.inference.batches import IMPUTED, describe, fields_of, is_positional, is_text
+from lightning_ssrcps.inference.calling import network_of
+from lightning_ssrcps.route import Key, Layout
+
+HOOK = "ssrcps_step"
+HOOK_ADVICE = f"give the module an `{HOOK}(batch)` that returns (logits, labels), with None for no labels"
+
+INPUT_NAMES = {
+    *("x", "input", "inputs", "data", "features", "image", "images", "img", "imgs", "pixel_values"),
+    *("input_ids", "tokens", "text", "texts", "audio", "waveform", "signal", "video"),
+}
+LABEL_NAMES = {"y", "label", "labels", "target", "targets", "class", "class_id", "gt", "seg", "segmentation"}
+MASK_NAMES = {"mask", "masks"}  # the labels of an image, but an input beside tokens
+
+
+class UnclearBatchError(TypeError):
+    """The batch could be read in two ways, or in none."""
+
+    def __init__(self, batch: Any, problem: str, line: str) -> None:
+        super().__init__(
+            f"{problem} The batch is {describe(batch)}. Say so with SSRCPSCallback({line}), or {HOOK_ADVICE}."
+        )
+
+
+@dataclass(frozen=True)
+class Keys:
+    """What the user said of the batches, if anything."""
+
+    inputs: Key | Sequence[Key] | None = None
+    label: Key | None = None
+
+    def __post_init__(self) -> None:
+        if self.inputs is not None and (not self.given or any(type(k) not in (str, int) for k in self.given)):
+            raise ValueError(
+                f"`input_key` must be a key, a position, or a list of them, got {self.inputs!r}."
+            )
+        if not (self.label is None or type(self.label) in (str, int)):
+            raise ValueError(f"`label_key` must be a key or a position, got {self.label!r}.")
+        if self.label in self.given:
+            raise ValueError(f"`input_key` and `label_key` are both {self.label!r}.")
+
+    @property
+    def given(self) -> tuple[Key, ...]:
+        if self.inputs is None:
+            return ()
+        return tuple(self.inputs) if isinstance(self.inputs, list | tuple) else (self.inputs,)  # type: ignore[return-value]
+
+
+class Signature:
+    """What a model or a function can be called with."""
+
+    def __init__(self, model: Callable[..., Any]) -> None:
+        if isinstance(model, nn.Module):
+            network = network_of(model)
+            network = getattr(network, "_orig_mod", network)
+            model = getattr(network, "split_steps", network.forward)
+        try:
+            self._signature = inspect.signature(model)
+        except ValueError:  # a builtin or a scripted function
+            self._signature = inspect.signature(lambda *inputs, **named: None)
+        every = self._signature.parameters.values()
+        self.named = {p.name: p for p in every if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)}
+        self.required = [name for name, p in self.named.items() if p.default is p.empty]
+
+    def takes(self, *inputs: Any, **named: Any) -> bool:
+        try:
+            self._signature.bind(*inputs, **named)
+        except TypeError:
+            return False
+        return True
+
+    def takes_names(self, keys: Sequence[Key]) -> bool:
+        return (
+            bool(keys)
+            and all(type(key) is str for key in keys)
+            and self.takes(**dict.fromkeys(map(str, keys)))
+        )
+
+
+def candidates(batch: Any, signature: Signature, keys: Keys, labeled: bool) -> list[Layout | Exception]:
+    """Ways to call the model on this batch, to be tried in turn. An error stands where one would be a guess.
+
+    They differ only in how the model takes its inputs, which a call settles. What a call cannot settle, such
+    as which of two parts is the label, is never tried.
+    """
+    if is_positional(batch):
+        return [_by_position(batch, signature, keys, labeled)]
+    fields = fields_of(batch)
+    label = _named_label(batch, signature, keys, labeled)
+    rest = [key for key in fields if key not in (label, IMPUTED)]
+    if keys.given:
+        _require(batch, keys.given, "input_key")
+        by_name = all(key in signature.named for key in keys.given)
+        return [Layout(keys.given, label, "keywords" if by_name else "positional", chosen=True)]
+
+    found: list[Layout | Exception] = []
+    named = [key for key in rest if key in signature.named]
+    if isinstance(batch, Mapping) and signature.takes_names(rest):
+        found.append(Layout(tuple(rest), label, "keywords"))
+    if signature.takes_names(named) and Layout(tuple(named), label, "keywords") not in found:
+        found.append(Layout(tuple(named), label, "keywords"))
+    if signature.takes(batch) and not (named and isinstance(batch, Mapping)):
+        found.append(Layout((), label, "whole"))
+    if not named:
+        found.append(_single_input(batch, rest, label))
+
+    # A rival label is harmless only where the model is seen to take it as an input.
+    rivals = [key for key in rest if key in _label_like(fields, signature)]
+    if label is not None and rivals and labeled and keys.label is None:
+        found = [
+            x for x in found if isinstance(x, Layout) and (x.passing == "whole" or {*rivals} <= {*x.inputs})
+        ]
+        found.append(_two_labels(batch, [label, *rivals]))
+    return found or [UnclearBatchError(batch, "The model does not take the batch's keys.", "input_key=...")]
+
+
+def _label_like(fields: Mapping[Key, Any], signature: Signature) -> list[Key]:
+    found: list[Key] = []
+    for key in fields:
+        name = str(key).lower()
+        if name in LABEL_NAMES and (key not in signature.required or key in ("label", "labels")):
+            found.append(key)
+        if (
+            name in MASK_NAMES
+            and key not in signature.named
+            and fields.keys().isdisjoint({"input_ids", "tokens"})
+        ):
+            found.append(key)
+    return found
+
+
+def _named_label(batch: Any, signature: Signature, keys: Keys, labeled: bool) -> Key | None:
+    fields = fields_of(batch)
+    if keys.label is not None:
+        if labeled:
+            _require(batch, [keys.label], "label_key")
+        return keys.label if keys.label in fields else None
+    found = [key for key in _label_like(fields, signature) if key not in keys.given]
+    if len(found) < 2:
+        return found[0] if found else None
+    usual = [key for key in ("labels", "label") if key in found]
+    if labeled and (keys.given or not usual):
+        raise _two_labels(batch, found)
+    return [*usual, *found][0]
+
+
+def _single_input(batch: Any, rest: list[Key], label: Key | None) -> Layout | Exception:
+    fields = fields_of(batch)
+    found = [key for key in rest if str(key).lower() in INPUT_NAMES]
+    if len(found) != 1:  # names do not settle it, but ids and file names are no rivals
+        tensors = [
+            key for key in found or rest if isinstance(fields[key], Tensor) and not _is_id(fields[key])
+        ]
+        found = tensors or found or rest
+    if len(found) == 1:
+        return Layout((found[0],), label)
+    if not found:
+        return UnclearBatchError(batch, "Nothing in the batch looks like an input.", "input_key=...")
+    return UnclearBatchError(batch, f"Any of {found} could be the input.", f"input_key={found[0]!r}")
+
+
+def _by_position(batch: Any, signature: Signature, keys: Keys, labeled: bool) -> Layout:
+    items = list(fields_of(batch).values())
+    given = [_position(batch, key, "input_key") for key in keys.given]
+    label = _position(batch, keys.label, "label_key") if labeled and keys.label is not None else None
+    free = [position for position in range(len(items)) if position != label]
+    if not free:
+        raise UnclearBatchError(batch, "Nothing in the batch looks like an input.", "input_key=...")
+    # The inputs come first, and are as few as the model can do with.
+    count = 1 if isinstance(items[free[0]], Mapping) else max(len(signature.required), 1)
+    inputs = given or free[:count]
+    others = [position for position in free if position not in inputs]
+
+    if labeled and others:
+        takes_more = not given and signature.takes(*range(len(inputs) + 1))
+        following = others[0]
+        if label is None:
+            label = following
+            rivals = [p for p in others[1:] if _could_be_label(items[p], items[label], takes_more)]
+            if rivals and not takes_more:
+                raise _two_labels(batch, [label, *rivals])
+            if rivals:
+                raise _input_or_label(batch, inputs, following, rivals[0])
+        elif takes_more and following < label and not _is_id(items[following]):
+            raise _input_or_label(batch, inputs, following, label)
+
+    first = items[inputs[0]]
+    unpacked = len(inputs) == 1 and isinstance(first, Mapping) and signature.takes_names(list(first))
+    return Layout(tuple(inputs), label, "keywords" if unpacked else "positional", len(items))
+
+
+def _could_be_label(item: Any, label: Any, label_could_be_input: bool) -> bool:
+    """Whether a later item of a tuple competes with the one that follows the inputs."""
+    if not isinstance(item, Tensor) or not item.ndim:
+        return False
+    if not isinstance(label, Tensor):
+        return True
+    if _is_id(item) or (len(item) > 1 and bool((item == item[:1]).all())):
+        return False
+    if label_could_be_input:
+        return True
+    if item.shape == label.shape and bool((item == label).all()):
+        return False
+    return _is_index(item) or not _is_index(label)  # weights and metadata do not look like classes
+
+
+def _is_index(value: Tensor) -> bool:
+    return value.ndim == 1 and not value.is_floating_point()
+
+
+def _is_id(value: Any) -> bool:
+    """Strings, or whole numbers that are all different."""
+    if not isinstance(value, Tensor):
+        return is_text(value)
+    return _is_index(value) and len(torch.unique(value.long())) == len(value)
+
+
+def _position(batch: Any, key: Key, argument: str) -> int:
+    names = list(getattr(batch, "_fields", ()))
+    if key in names:
+        return names.index(key)
+    position = key + len(fields_of(batch)) if isinstance(key, int) and key < 0 else key
+    _require(batch, [position], argument)
+    return int(position)
+
+
+def _require(batch: Any, wanted: Sequence[Key], argument: str) -> None:
+    for key in wanted:
+        if key not in fields_of(batch):
+            raise ValueError(f"`{argument}` names {key!r}, but the batch is {describe(batch)}.")
+
+
+def _two_labels(batch: Any, found: list[Key]) -> UnclearBatchError:
+    return UnclearBatchError(batch, f"Any of {found} could be the labels.", f"label_key={found[0]!r}")
+
+
+def _input_or_label(batch: Any, inputs: list[int], doubtful: int, label: int) -> UnclearBatchError:
+    problem = f"Item {doubtful} could be one more input. If it is not, leave it out of `input_key`."
+    return UnclearBatchError(batch, problem, f"input_key={[*inputs, doubtful]}, label_key={label}")

@@ -1,0 +1,52 @@
+"""Loading a checkpoint into a model as Lightning does, and in the dtypes that were certified."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from torch import Tensor, nn
+
+from lightning_ssrcps.certificate import Certificate
+from lightning_ssrcps.inference.binding import check_file, file_differences, restore_dtypes
+from lightning_ssrcps.inference.calling import default_dtype, true_dtype
+from lightning_ssrcps.inference.fingerprint import plain_name
+
+
+def restore(
+    model: nn.Module, checkpoint: dict[str, Any], certificate: Certificate, source: str, allow_stale: bool
+) -> Certificate:
+    """Load the checkpoint, unless it is stale. The caller must still check the model as a whole."""
+    if hasattr(model, "configure_model"):
+        with default_dtype(certificate.precision):
+            model.configure_model()  # type: ignore[operator]
+    as_saved = dict(checkpoint["state_dict"])
+    if hasattr(model, "on_load_checkpoint"):
+        model.on_load_checkpoint(checkpoint)  # type: ignore[operator]
+
+    strict = bool(getattr(model, "strict_loading", True))
+    # Checked before loading, so that a refusal leaves the weights as they were. Without a list of the
+    # tensors, only a whole file can be.
+    if (certificate.tensors or strict) and file_differences(certificate, as_saved):
+        certificate = check_file(certificate, checkpoint["state_dict"], source, allow_stale)
+
+    if (dtype := true_dtype(certificate.precision)) is not None:
+        model.to(dtype)  # as the Trainer did, which includes buffers that no file holds
+    restore_dtypes(certificate, model)
+    # With that list, the check of the model tells whether what the file lacks is there already.
+    judged_later = bool(certificate.tensors) and not allow_stale
+    _load_weights(model, checkpoint["state_dict"], strict and not judged_later)
+    return certificate
+
+
+def _load_weights(model: nn.Module, state: Mapping[str, Any], strict: bool) -> None:
+    """Load `state` in its own dtypes, whether or not either side was compiled."""
+    own = dict(model.named_parameters(remove_duplicate=False)) | dict(model.named_buffers("", True, False))
+    keys = {plain_name(key): key for key in [*own, *model.state_dict()]}
+    state = {keys.get(plain_name(key), key): value for key, value in state.items()}
+    for key, tensor in own.items():
+        stored = state.get(key)
+        if isinstance(stored, Tensor) and stored.dtype != tensor.dtype:
+            tensor.data = tensor.data.to(stored.dtype)
+    if strict:
+        model.load_state_dict(state)
+    else:
+        model.load_state_dict(state, strict=False)

@@ -1,0 +1,22 @@
+"""Trainer settings under which no certificate can be issued."""
+
+import lightning.pytorch as pl
+
+from lightning_ssrcps.training.lightning_api import is_a
+
+
+def refuse_sharding(trainer: pl.Trainer) -> None:
+    if is_a(trainer.strategy, "FSDPStrategy", "DeepSpeedStrategy", "ModelParallelStrategy", "XLAStrategy"):
+        raise ValueError(
+            f"SSRCPSCallback does not support {type(trainer.strategy).__name__}. Train without the callback, "
+            "save a full checkpoint, and certify it with Trainer.validate on one device or with DDP."
+        )
+
+
+def partial_run(trainer: pl.Trainer) -> str | None:
+    """The setting that keeps this run from issuing certificates, if any."""
+    if trainer.fast_dev_run:  # type: ignore[attr-defined]
+        return "fast_dev_run"
+    if trainer.overfit_batches:  # type: ignore[attr-defined]
+        return "overfit_batches"
+    return "limit_val_batches=0" if trainer.limit_val_batches == 0 else None

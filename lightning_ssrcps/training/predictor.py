@@ -1,0 +1,48 @@
+"""Certified predictions from `Trainer.predict`."""
+
+from typing import Any
+
+import lightning.pytorch as pl
+import torch
+
+from lightning_ssrcps.inference.modules import Wrapper
+
+
+class CertifiedPredictor(pl.LightningModule):
+    """A LightningModule whose `predict_step` is `served.predict_batch`.
+
+    Args:
+        served: a `CertifiedModule` or an `EarlyExitModule`. If it has no DataModule, it gets the Trainer's.
+    """
+
+    def __init__(self, served: Wrapper) -> None:
+        super().__init__()
+        if not isinstance(served, Wrapper):
+            raise TypeError(f"`served` must be a CertifiedModule or an EarlyExitModule, got {served!r:.80}.")
+        self.served = served
+
+    def setup(self, stage: str) -> None:
+        trainer = self.trainer
+        certified = self.served.certificate and self.served.certificate.precision
+        # The wrapper repeats the certified precision by itself. Another would cast its weights or inputs.
+        if str(trainer.precision) not in ("32-true", certified):
+            raise ValueError(
+                f"The Trainer's precision is {trainer.precision}, but the certificate's is {certified}. "
+                "Leave `precision` out."
+            )
+        if self.served.datamodule is None:
+            self.served.datamodule = trainer.datamodule  # type: ignore[attr-defined]
+
+    def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Any:
+        return self.served.predict_batch(batch, dataloader_idx)
+
+    # `predict_batch` runs the transfer hooks, as validation did. Lightning must not run a DataModule's first,
+    # and offers no public way to say so.
+
+    def _on_before_batch_transfer(self, batch: Any, dataloader_idx: int = 0) -> Any:
+        return batch
+
+    def _apply_batch_transfer_handler(
+        self, batch: Any, device: torch.device | None = None, dataloader_idx: int = 0
+    ) -> Any:
+        return batch
