@@ -12,6 +12,7 @@ from lightning_ssrcps.evidence import Table
 from lightning_ssrcps.inference.batches import IMPUTED, count_examples, fields_of
 from lightning_ssrcps.inference.caller import Caller, Result
 from lightning_ssrcps.inference.calling import cast_floats, evaluating, form_of
+from lightning_ssrcps.inference.hooks import copied
 from lightning_ssrcps.inference.layouts import HOOK, UnclearBatchError
 from lightning_ssrcps.inference.pipeline import Pipeline
 from lightning_ssrcps.inference.tensors import names_in_use
@@ -103,7 +104,8 @@ class BatchReader:
         caller = self._bare.caller if HOOK in pipeline.hooks else pipeline.caller
         in_use: set[str] = set()
         if self.binds:
-            in_use = names_in_use(pipeline.model, lambda: pipeline.run(pipeline.prepare(loaded.batch)))
+            batch = copied(loaded.batch)  # the model may have kept the original, which is no part of it
+            in_use = names_in_use(pipeline.model, lambda: pipeline.run(pipeline.prepare(batch)))
         return Findings(
             None if self.settings.task else task,
             Route(caller.layout, pipeline.hooks, form_of(outputs)),

@@ -4,6 +4,7 @@ import json
 import sys
 from itertools import islice
 from pathlib import Path
+from unittest import mock
 
 import lightning.pytorch as pl
 import pytest
@@ -108,6 +109,7 @@ def run_all(folder, **options):
             results[name] = str(error)
 
     results["fit"] = fit_and_reload(folder, **options)
+    results["inference mode"] = in_inference_mode(**options)
     saver = pl.callbacks.ModelCheckpoint(folder / "failure", "{epoch}", save_top_k=-1)
     with recorded() as results["failure"]:
         trainer(SSRCPSCallback(), saver, max_epochs=3, **options).fit(FailsOnOneRank(), datamodule=Data())
@@ -121,6 +123,22 @@ def run_all(folder, **options):
         scores[1].update(X.argmax(dim=1), Y, Y, Y)
     results["metrics"] = [score.compute().tolist() for score in scores]
     return results
+
+
+def in_inference_mode(**options):
+    """Lightning validates in inference mode under NCCL, which GPUs use, but not under gloo."""
+
+    class Noting(Model):
+        def forward(self, x):
+            self.in_inference_mode = torch.is_inference_mode_enabled()
+            return self.net(x)
+
+    callback, model = SSRCPSCallback(), Noting()
+    with mock.patch("lightning.pytorch.loops.utilities._distributed_is_initialized", return_value=False):
+        trainer(callback, **options).validate(model, datamodule=Data(), verbose=False)
+    assert model.in_inference_mode
+    expected = certify(PredictionSets(), model.eval()(VAL[0]), VAL[1], model(UNLABELED))
+    return {"found": summary(callback.wrap(model).certificate), "expected": summary(expected)}
 
 
 def fit_and_reload(folder, **options):

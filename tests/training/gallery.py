@@ -243,7 +243,9 @@ def bert():
     sizes = {"hidden_size": 16, "intermediate_size": 16, "num_hidden_layers": 1, "num_attention_heads": 1}
     with torch.random.fork_rng():  # the same weights each time, as from a pretrained model
         torch.manual_seed(0)
-        return BertForSequenceClassification(BertConfig(64, num_labels=3, initializer_range=0.2, **sizes))
+        return BertForSequenceClassification(
+            BertConfig(vocab_size=64, num_labels=3, initializer_range=0.2, **sizes)
+        )
 
 
 class Glue(Base):

@@ -43,7 +43,7 @@ def test_ddp(tmp_path):
     ranks = launch(tmp_path, [*JOB, "ddp"])
     assert len(ranks) == 2
     for results in ranks:
-        for name in [*LOADERS, *CASES, "fit"]:
+        for name in [*LOADERS, *CASES, "fit", "inference mode"]:
             assert results[name]["found"] == results[name]["expected"], name
         assert "reweights" in results["weighted"]
         assert "repeats" in results["reshuffled"]

@@ -1,6 +1,7 @@
 """What is served is what was certified, whatever lies between a batch and its outputs."""
 
 from collections import namedtuple
+from copy import deepcopy
 
 import pytest
 import torch
@@ -24,11 +25,13 @@ IDS, NAMES = torch.arange(400), [f"class {i % 3}" for i in range(400)]
 Pair = namedtuple("Pair", "answer picture")
 
 
+def whole(batch):
+    """A loader of one batch. It gives a copy, since hooks may work in place."""
+    return None if batch is None else torch.utils.data.DataLoader([batch], None, collate_fn=deepcopy)
+
+
 def certified(model, labeled, unlabeled=None, datamodule=None, **options):
-    """Each sample is one batch."""
-    labeled, unlabeled = (
-        None if b is None else torch.utils.data.DataLoader([b], None) for b in (labeled, unlabeled)
-    )
+    labeled, unlabeled = whole(labeled), whole(unlabeled)
     callback = SSRCPSCallback(labeled=labeled, unlabeled=unlabeled, **options)
     run = trainer(callback)
     with quietly():
@@ -127,7 +130,7 @@ class ScalingData(Data):
     on_before_batch_transfer = ScalesInHook.on_after_batch_transfer
 
     def val_dataloader(self):
-        return [{"image": 256 * X, "label": Y}]
+        return whole({"image": 256 * X, "label": Y})
 
 
 @pytest.mark.parametrize(
@@ -140,7 +143,9 @@ def test_preprocessing_in_a_hook_is_served_by_predict_batch_alone(model, data, t
     with recorded() as messages:
         served = CertifiedModule.from_checkpoint(tmp_path / "a.ckpt", model(), datamodule=data and data())
         assert torch.equal(served.predict_batch(batch), EXPECTED.predict(X))
-        assert torch.equal(trainer().predict(CertifiedPredictor(served), [[batch]])[0], EXPECTED.predict(X))
+        assert torch.equal(
+            trainer().predict(CertifiedPredictor(served), whole(batch))[0], EXPECTED.predict(X)
+        )
     assert not messages
     assert torch.equal(batch["image"], 256 * X)
     assert [caveat.code for caveat in served.certificate.caveats] == ["bare_call"]
@@ -201,7 +206,7 @@ def test_a_hook_that_makes_many_rows_of_an_example_voids_the_certificate():
             return batch[0].flatten(0, 1), batch[1].flatten()
 
     tokens = X.view(10, 10, 5), Y.view(10, 10)
-    for batches in (loader(*tokens, batch_size=4), torch.utils.data.DataLoader([tokens], None)):
+    for batches in (loader(*tokens, batch_size=4), whole(tokens)):
         with quietly():
             trainer(callback := SSRCPSCallback()).validate(Flattening(), batches, verbose=False)
         assert "flattened" in [caveat.code for caveat in callback.certificate.caveats]
