@@ -18,6 +18,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import scaled_dot_product_attention
+from torch.overrides import wrap_torch_function
 
 from lightning_ssrcps.llm.readers.base import Memory
 
@@ -29,11 +30,12 @@ STAND_INS = {"sdpa": "ssrcps_sdpa", "eager": "ssrcps_eager"}
 
 
 @dataclass(frozen=True)
-class Group:
-    """Neighbouring texts that share a call of attention. Its keys are the memories', then the span's."""
+class Call:
+    """One call of attention, on some of the pass's tokens. Its keys are the memories', then `keys`."""
 
-    span: slice
+    queries: slice
     memories: Sequence[Memory]
+    keys: slice
     masks: dict[int | None, Tensor]  # additive, [1, 1, queries, keys], for each size of window
 
 
@@ -41,7 +43,7 @@ class Group:
 class Plan:
     """What attention does in one pass. It leaves the keys and values of each span to `keep` in `kept`."""
 
-    groups: Sequence[Group]
+    calls: Sequence[Call]
     windows: Sequence[int | None]  # of each layer
     keep: Sequence[slice]
     kept: dict[int, list[Tensor]] = field(default_factory=dict)
@@ -81,6 +83,8 @@ def _register() -> None:
         AttentionMaskInterface.register(stand_in, AttentionMaskInterface()[original])
 
 
+# As one function to torch, its many small operations bypass `fast_linear_layers`, which would slow them.
+@wrap_torch_function(lambda original, module, query, *args, **options: (query,))
 def _attend(
     original: str, module: Any, query: Tensor, key: Tensor, value: Tensor, *args: Any, **options: Any
 ) -> tuple[Tensor, Tensor | None]:
@@ -94,11 +98,11 @@ def _attend(
     options.pop("attention_mask", None)
     attend = _shared_heads_sdpa if original == "sdpa" else _own_attention(original, module)
     outputs = []
-    for group in plan.groups:
-        past = [piece for memory in group.memories for piece in memory.layers.get(layer, ())]
-        keys, values = torch.cat([*past, new[:, :, group.span]], dim=2).split(1)
-        mask = group.masks[plan.windows[layer]].to(query)
-        outputs.append(attend(module, query[:, :, group.span], keys, values, mask, **options)[0])
+    for call in plan.calls:
+        past = [piece for memory in call.memories for piece in memory.layers.get(layer, ())]
+        keys, values = torch.cat([*past, new[:, :, call.keys]], dim=2).split(1)
+        mask = call.masks[plan.windows[layer]].to(query)
+        outputs.append(attend(module, query[:, :, call.queries], keys, values, mask, **options)[0])
     return torch.cat(outputs, dim=1), None
 
 

@@ -17,6 +17,8 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
+from math import ceil
 from typing import TYPE_CHECKING, NamedTuple
 
 import torch
@@ -26,16 +28,19 @@ from lightning_ssrcps.llm.models.wrappers import input_device
 from lightning_ssrcps.llm.prompts.prompt import Prompt
 from lightning_ssrcps.llm.readers import architectures, attention
 from lightning_ssrcps.llm.readers.base import Memory, Question, Reader, pass_tokens
+from lightning_ssrcps.llm.readers.kernels import fast_linear_layers
 from lightning_ssrcps.llm.readers.scoring import class_logits
 
 if TYPE_CHECKING:
     from transformers import PreTrainedModel
 
 _NONE = -1
-# Texts that share a call of attention compute, and mask, their scores for each other's keys. On a CPU that
-# soon costs more than another call. On an accelerator the calls cost more.
-_GROUP_KEYS_ON_CPU = 192
-_GROUP_KEYS_ELSEWHERE = 4096
+# Texts that share a call of attention compute, and mask, their scores for each other's keys. A call costs as
+# much as this many scores, and on a CPU a few more for each key of the prompt's start that it copies.
+_CALL_ON_CPU, _CALL_ELSEWHERE = 1500, 2**18
+_SCORES_A_COPY = 4
+# A long text takes several calls, since its early tokens need none of the later keys.
+_QUERIES_ON_CPU, _QUERIES_ELSEWHERE = 128, 2048
 
 
 class _Slots(NamedTuple):
@@ -60,6 +65,7 @@ class PackingReader(Reader):
     def __init__(self, model: PreTrainedModel, prompt: Prompt) -> None:
         self.model, self.prompt = model, prompt
         self.device = input_device(model)
+        self.on_cpu, self.dtype = self.device.type == "cpu", model.dtype
         self.budget = pass_tokens(self.device)
         self.config = model.config.get_text_config()
         self.windows = architectures.windows(self.config)
@@ -93,9 +99,11 @@ class PackingReader(Reader):
         tokens, *fields = torch.tensor(rows, device=self.device).T
         slots = _Slots(*fields)
         remembered = [part for q, part in zip(questions, parts, strict=True) if q.memory is not None]
-        groups = [self._group(parts, members, slots, start) for members in self._neighbours(parts)]
-        plan = attention.Plan(groups, self.windows, keep=[part.fresh for part in remembered])
-        with attention.following(plan, self.config):
+        calls = []
+        for members in self._neighbours(parts, start):
+            calls += self._calls(parts, members, slots, start)
+        plan = attention.Plan(calls, self.windows, keep=[part.fresh for part in remembered])
+        with attention.following(plan, self.config), fast_linear_layers(self.model):
             output = self.model.base_model(
                 input_ids=tokens[None],
                 position_ids=slots.position[None],
@@ -124,34 +132,45 @@ class PackingReader(Reader):
             parts.append(_Part(slice(first, len(rows)), fresh, past))
         return rows, parts
 
-    def _neighbours(self, parts: Sequence[_Part]) -> Iterator[range]:
-        limit = _GROUP_KEYS_ON_CPU if self.device.type == "cpu" else _GROUP_KEYS_ELSEWHERE
-        first = keys = 0
+    def _neighbours(self, parts: Sequence[_Part], start: Memory) -> Iterator[range]:
+        """Put a text with the ones before it while that wastes less than another call would."""
+        call = _CALL_ON_CPU + _SCORES_A_COPY * start.length if self.on_cpu else _CALL_ELSEWHERE
+        first = queries = keys = 0
         for i, part in enumerate(parts):
-            own = part.past.length + part.span.stop - part.span.start
-            if keys and keys + own > limit:
+            own_queries = part.span.stop - part.span.start
+            own_keys = part.past.length + own_queries
+            if own_queries * keys + queries * own_keys > call:
                 yield range(first, i)
-                first, keys = i, 0
-            keys += own
+                first, queries, keys = i, 0, 0
+            queries, keys = queries + own_queries, keys + own_keys
         yield range(first, len(parts))
 
-    def _group(self, parts: Sequence[_Part], members: range, slots: _Slots, start: Memory) -> attention.Group:
-        span = slice(parts[members[0]].span.start, parts[members[-1]].span.stop)
+    def _calls(
+        self, parts: Sequence[_Part], members: range, slots: _Slots, start: Memory
+    ) -> Iterator[attention.Call]:
+        span = range(parts[members[0]].span.start, parts[members[-1]].span.stop)
         texts, positions = [_NONE] * start.length, list(range(start.length))
         for i in members:
             texts += [i] * parts[i].past.length
             positions += range(start.length, start.length + parts[i].past.length)
         outside_probes = [_NONE] * len(texts)
         past = torch.tensor([texts, positions, outside_probes, outside_probes], dtype=torch.long)
-        new = torch.stack(slots)[:, span]
-        query, key = _Slots(*new[:, :, None]), _Slots(*torch.cat([past.to(new.device), new], dim=1))
+        new = torch.stack(slots)
+        memories = [start, *(parts[i].past for i in members)]
+        count = ceil(len(span) / (_QUERIES_ON_CPU if self.on_cpu else _QUERIES_ELSEWHERE))
+        for first, stop in pairwise(span.start + len(span) * i // count for i in range(count + 1)):
+            queries, keys = slice(first, stop), slice(span.start, stop)
+            key_slots = torch.cat([past.to(new.device), new[:, keys]], dim=1)
+            masks = self._masks(_Slots(*new[:, queries, None]), _Slots(*key_slots))
+            yield attention.Call(queries, memories, keys, masks)
 
+    def _masks(self, query: _Slots, key: _Slots) -> dict[int | None, Tensor]:
         visible, masks = _visible(query, key), {}
         for window in set(self.windows):
             allowed = visible if window is None else visible & (key.position > query.position - window)
-            additive = torch.zeros(allowed.shape, dtype=self.model.dtype, device=self.device)
+            additive = torch.zeros(allowed.shape, dtype=self.dtype, device=self.device)
             masks[window] = additive.masked_fill_(~allowed, -torch.inf)[None, None]
-        return attention.Group(span, [start, *(parts[i].past for i in members)], masks)
+        return masks
 
     def _readouts(self, question: Question, part: _Part) -> list[list[int]]:
         """For each end, the places in the pass whose hidden states decide the class."""
