@@ -10,18 +10,17 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import torch
-from tqdm.auto import tqdm
 
 from lightning_ssrcps.certificate import Certificate
-from lightning_ssrcps.errors import StaleCertificateError
 from lightning_ssrcps.inference.calling import evaluating, in_precision
 from lightning_ssrcps.llm.classifier import TextClassifier, Texts
 from lightning_ssrcps.llm.gains import Gains
 from lightning_ssrcps.llm.models.loading import Name
 from lightning_ssrcps.llm.models.wrappers import input_device
-from lightning_ssrcps.llm.progress import working
+from lightning_ssrcps.llm.progress import counting, working
 from lightning_ssrcps.llm.prompts.cutting import Encoded
 from lightning_ssrcps.llm.readers.base import Reader
+from lightning_ssrcps.llm.readers.trials import Sample
 from lightning_ssrcps.llm.scheduling import Classification, Reading, Run
 from lightning_ssrcps.llm.storage.folder import SavedFolder, write_folder
 
@@ -50,6 +49,7 @@ class CertifiedClassifier:
         self.classifier = classifier
         self.certificate = certificate
         self.gains: Gains | None = None
+        self._sample: Sample | None = None
         self._check()
 
     def classify(
@@ -64,13 +64,11 @@ class CertifiedClassifier:
         results: dict[Hashable, Classification] = {}
         for i in order:
             run.add(i, encoded[i])
-        with tqdm(
-            desc="Classifying", total=len(encoded), unit="text", miniters=0, disable=not progress
-        ) as bar:
+        with counting("Classifying", len(encoded), progress) as count:
             while len(run):
                 halted = run.advance()
                 results.update(halted)
-                bar.update(len(halted))
+                count(len(halted))
         return [results[i] for i in range(len(encoded))]
 
     def classify_iter(
@@ -164,11 +162,11 @@ class CertifiedClassifier:
     def _check(self) -> None:
         """Compare the classifier with the certificate, and drop whatever was read before."""
         stamp = self.classifier.stamp()
-        if self.classifier.fingerprint() != self.certificate.fingerprint:
-            raise StaleCertificateError(
-                "The classifier's weights, adapters, bias or settings are not the ones that were certified. "
-                "Restore the certified model, or calibrate again."
-            )
+        self.classifier = self.classifier.as_certified(self.certificate.fingerprint)
+        if self._sample is None:
+            self._sample = self.classifier.sample()
+        else:
+            self._sample.check(self.classifier.sample())
         self._stamp, self._reader = stamp, self.classifier.new_reader()
 
 

@@ -94,7 +94,7 @@ def calibrate(
         classifier.check_unseen(texts)
     for caveat in caveats:
         warn(caveat)
-    classifier = classifier.for_new_certificate()
+    classifier = classifier.binding_adapters(True)
 
     folder = None if outputs is None else Path(outputs)
     rows = collect_logits(classifier, [encoded[i] for i in kept], folder, batch_size, progress)
@@ -141,7 +141,8 @@ def bind(
         certified.certificate = replace(certificate, caveats=(*certificate.caveats, caveat))
         warn(caveat)
     cost = classifier.new_reader().cost
-    certified.gains = measure_gains(certificate, classifier.classes, texts, logits, labels, cost)
+    with working("Measuring the gains", progress):
+        certified.gains = measure_gains(certificate, classifier.classes, texts, logits, labels, cost)
     for message in certified.gains.warnings():
         warn(message)
     return certified

@@ -14,12 +14,12 @@ from lightning.pytorch import LightningModule
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from lightning_ssrcps.errors import warn
+from lightning_ssrcps.errors import StaleCertificateError, warn
 from lightning_ssrcps.inference.fingerprint import fingerprint
 from lightning_ssrcps.llm.bias import fit_bias
 from lightning_ssrcps.llm.models import identity
 from lightning_ssrcps.llm.models.loading import Name, Source, context_length
-from lightning_ssrcps.llm.models.wrappers import bare_model, input_device, state_with_offloaded
+from lightning_ssrcps.llm.models.wrappers import bare_model, input_device, offloaded
 from lightning_ssrcps.llm.progress import working
 from lightning_ssrcps.llm.prompts.cutting import Cutting, Encoded
 from lightning_ssrcps.llm.prompts.prompt import Template, causal_prompt, classifier_prompt
@@ -27,7 +27,7 @@ from lightning_ssrcps.llm.prompts.texts import TextEncoder, check_text
 from lightning_ssrcps.llm.readers.base import Memory, Question, Reader
 from lightning_ssrcps.llm.readers.packing import PackingReader
 from lightning_ssrcps.llm.readers.rereading import PlainReader
-from lightning_ssrcps.llm.readers.trials import obstacle
+from lightning_ssrcps.llm.readers.trials import Sample, obstacle
 
 if TYPE_CHECKING:
     from transformers import PreTrainedModel, PreTrainedTokenizerBase
@@ -35,7 +35,7 @@ if TYPE_CHECKING:
 _DEFAULT_STEPS = 10
 _DEFAULT_MAX_TOKENS = 512
 _ADAPTERS = "adapter settings"
-
+_UNBOUND = "The certificate does not record adapters' settings, so they are unchecked. Calibrate again."
 
 Texts = Sequence[str | Encoded]
 
@@ -126,7 +126,7 @@ class TextClassifier(LightningModule):
         if isinstance(text, Encoded):
             return text
         check_text(text, name)
-        tokens = self.tokenize(text)
+        tokens = self.tokenize.at_least(text, self.cutting.max_tokens + 1)
         if not tokens:
             raise ValueError(f"{name} has nothing that the tokenizer keeps: {text[:40]!r}.")
         kept = tokens[: self.cutting.max_tokens]
@@ -188,12 +188,12 @@ class TextClassifier(LightningModule):
         twin.bias_texts = frozenset(fitted_on)
         return twin
 
-    def for_new_certificate(self) -> TextClassifier:
-        """This classifier, with everything in its fingerprint that an older certificate left out."""
-        if self.binds_adapters:
+    def binding_adapters(self, binds: bool) -> TextClassifier:
+        """This classifier, with or without its adapters' settings in its fingerprint."""
+        if self.binds_adapters == binds:
             return self
         twin = copy.copy(self)
-        twin.binds_adapters = True
+        twin.binds_adapters = binds
         return twin
 
     def check_unseen(self, texts: Iterable[str]) -> None:
@@ -249,6 +249,16 @@ class TextClassifier(LightningModule):
     def validation_step(self, *args: Any, **kwargs: Any) -> None:
         """Do nothing: `Trainer.validate` needs the method, and the callback makes its own pass."""
 
+    def state_dict(self, *args: Any, **options: Any) -> dict[str, Any]:  # type: ignore[override]
+        """With the values of offloaded weights, which a checkpoint and the callback's fingerprint need."""
+        state, prefix = super().state_dict(*args, **options), options.get("prefix", "")
+        state.update({prefix + name: weight.load() for name, weight in offloaded(self).items()})
+        return state
+
+    def _apply(self, fn: Any, recurse: bool = True) -> Any:
+        """`to` and its kin leave an offloaded model where accelerate has put it."""
+        return super()._apply(fn, recurse and not offloaded(self))
+
     def class_indices(self, labels: Iterable[Any]) -> Tensor:
         """Turn class names or indices into indices."""
         index: dict[Any, int] = {key: i for i, name in enumerate(self.classes) for key in (i, name)}
@@ -284,15 +294,31 @@ class TextClassifier(LightningModule):
             del actual[_ADAPTERS]
         identity.check_same_rule(certified, actual)
         if unrecorded:
-            warn(
-                "The certificate does not record adapters' settings, so they are unchecked. Calibrate again."
-            )
+            warn(_UNBOUND)
             self.binds_adapters = False
         self.bias_texts = frozenset(state["bias_texts"])
 
     def fingerprint(self) -> str:
         with working("Hashing the weights"):
-            return fingerprint(state_with_offloaded(self))
+            return fingerprint(super().state_dict() | offloaded(self))
+
+    def as_certified(self, certified: str | None) -> TextClassifier:
+        """Return this classifier as it has a certificate's fingerprint, or raise if it does not."""
+        if self.fingerprint() == certified:
+            return self
+        if identity.describe_adapters(self.model):
+            twin = self.binding_adapters(not self.binds_adapters)
+            if twin.fingerprint() == certified:
+                if not twin.binds_adapters:
+                    warn(_UNBOUND)
+                return twin
+        raise StaleCertificateError(
+            "The classifier's weights, adapters, bias or settings are not the ones that were certified. "
+            "Restore the certified model, or calibrate again."
+        )
+
+    def sample(self) -> Sample:
+        return Sample.of(self.model, self.prompt, self.cutting.max_tokens)
 
     def stamp(self) -> tuple[Any, ...]:
         """Far quicker than the fingerprint, and for telling within one process that it may have changed."""

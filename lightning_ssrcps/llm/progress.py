@@ -1,8 +1,9 @@
-"""A sign of life during work that cannot report how far it is."""
+"""Signs of life on standard error, so that no long step is silent."""
 
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 
 from tqdm.auto import tqdm
 
@@ -11,22 +12,42 @@ _PATIENCE = 2.0  # seconds of silence, before the first line and between two
 
 @contextmanager
 def working(what: str, enabled: bool = True) -> Iterator[None]:
-    """Show `what` and the time spent on standard error, unless the work is over in a moment."""
+    """Show `what` and the time spent, unless the work is over in a moment."""
+    began, line = time.monotonic(), None
+    with ExitStack() as stack:
+
+        def show() -> None:
+            nonlocal line
+            words = f"{what} ({time.monotonic() - began:.0f} s)"
+            if line is None:
+                line = stack.enter_context(tqdm(bar_format="{desc}", desc=words))
+            else:
+                line.set_description_str(words)
+
+        with _repeating(show, enabled):
+            yield
+
+
+@contextmanager
+def counting(what: str, total: int, enabled: bool = True, done: int = 0) -> Iterator[Callable[[int], object]]:
+    """Show a bar of texts, and give the function that adds to it. Its clock runs even during a slow pass."""
+    bar = tqdm(desc=what, total=total, initial=done, unit="text", disable=not enabled)
+    with bar, _repeating(bar.refresh, enabled):
+        yield bar.update
+
+
+@contextmanager
+def _repeating(action: Callable[[], object], enabled: bool) -> Iterator[None]:
     if not enabled:
         yield
         return
     finished = threading.Event()
 
-    def show() -> None:
-        if finished.wait(_PATIENCE):
-            return
-        with tqdm(bar_format="{desc}", desc=what) as line:
-            waited = _PATIENCE
-            while not finished.wait(_PATIENCE):
-                waited += _PATIENCE
-                line.set_description_str(f"{what} ({waited:.0f} s)")
+    def repeat() -> None:
+        while not finished.wait(_PATIENCE):
+            action()
 
-    thread = threading.Thread(target=show, daemon=True)
+    thread = threading.Thread(target=repeat, daemon=True)
     thread.start()
     try:
         yield

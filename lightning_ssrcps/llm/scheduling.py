@@ -15,9 +15,6 @@ from lightning_ssrcps.llm.prompts.cutting import Encoded
 from lightning_ssrcps.llm.readers.base import Memory, Question, Reader, check_batch_size
 from lightning_ssrcps.llm.steps import exits_so_far, probed_steps
 
-# The texts of a pass may be this many times its tokens long in all, which bounds their keys and values.
-_MEMORY_IN_PASSES = 8
-
 
 @dataclass(frozen=True)
 class Classification:
@@ -73,10 +70,9 @@ class Run:
     @property
     def has_room(self) -> bool:
         """Whether the next pass can take another text. If not, a text that is added waits its turn."""
-        budget = self._sizes.budget
         return (
-            self._cost < budget
-            and self._length < _MEMORY_IN_PASSES * budget
+            self._cost < self._sizes.budget
+            and self._length < self._sizes.capacity
             and len(self._next) != self._batch_size
         )
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -35,6 +36,14 @@ def switches(model: nn.Module) -> dict[str, Any]:
             if isinstance(value, int | float | str | list | dict) and value:
                 found[plain_name(f"{name}.{switch}").removeprefix(".")] = value
     return found
+
+
+def tokenizer_source(name: str) -> str:
+    """An adapter's folder often has no tokenizer, and then its base model's is meant."""
+    settings = Path(name) / "adapter_config.json"
+    if not settings.is_file() or (Path(name) / "tokenizer_config.json").exists():
+        return name
+    return json.loads(settings.read_bytes()).get("base_model_name_or_path") or name
 
 
 def act_on_each_token(model: Any) -> bool:

@@ -83,6 +83,9 @@ def stamp(model: Any) -> tuple[Any, ...]:
     It misses only writes through `.data`, which torch does not count.
     """
     weights = [tensor_stamp(weight) for weight in model.parameters()]
+    for module in model.modules():
+        if getattr(module, "rope_type", None) not in ("dynamic", "longrope"):  # these rewrite their own
+            weights += map(tensor_stamp, module.buffers(recurse=False))
     config = {name: value for name, value in vars(model.config).items() if not name.startswith("_")}
     return weights, repr(adapters.switches(model)), repr(config)
 

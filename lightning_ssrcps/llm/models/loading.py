@@ -64,17 +64,16 @@ class Source:
         if name is None:
             raise ValueError("This model was made in memory, so its tokenizer is unknown. Pass tokenizer=.")
         if self.tokenizer is None:
-            _check_path("model", name)
-        with _loading("tokenizer", name):
+            name = adapters.tokenizer_source(name)
+        with _loading("tokenizer", name, sought="tokenizer" if self.tokenizer else "model"):
             place = _Place.of(name, None if self.tokenizer else self.revision)
 
             def load() -> Any:
                 return AutoTokenizer.from_pretrained(place.location, **place.options)
 
             tokenizer = load() if place.gguf is None else gguf_cache.cached_tokenizer(place.gguf, load)
-        if len(tokenizer) <= len(
-            tokenizer.all_special_ids
-        ):  # transformers makes one up from the model's type
+        # With no files, transformers makes one up from the model's type.
+        if len(tokenizer) <= len(tokenizer.all_special_ids):
             raise ValueError(
                 f"{name} has no tokenizer files. Name the tokenizer with tokenizer= (--tokenizer)."
             )
@@ -89,7 +88,7 @@ class Source:
         if dtype not in DTYPES:
             raise ValueError(f"dtype must be one of {', '.join(DTYPES)}, got {dtype!r}.")
         auto: Any = AutoModelForCausalLM if causal else AutoModelForSequenceClassification
-        with _loading("model", self.model):
+        with _loading("model", self.model, sought="model"):
             place = _Place.of(self.model, self.revision)
 
             def load() -> Any:
@@ -168,9 +167,12 @@ def _check_path(part: str, name: str) -> None:
 
 
 @contextmanager
-def _loading(part: str, name: str) -> Iterator[None]:
-    """Show progress, and turn the many errors of the libraries below into few that say what to do."""
-    _check_path(part, name)
+def _loading(part: str, name: str, sought: str) -> Iterator[None]:
+    """Show progress, and turn the many errors of the libraries below into few that say what to do.
+
+    `sought` is what the user gave `name` for: a model's name also leads to its tokenizer.
+    """
+    _check_path(sought, name)
     path = Path(name)
     try:
         with working(f"Loading the {part} {path.name}"):
@@ -178,10 +180,11 @@ def _loading(part: str, name: str) -> Iterator[None]:
     except (ImportError, MemoryError, _UntrainedError):
         raise
     except Exception as error:
-        cause = f"{type(error).__name__}: {str(error).strip().splitlines()[0] if str(error).strip() else ''}"
+        first_line, _, _ = str(error).strip().partition("\n")
+        cause = f"{type(error).__name__}: {first_line.rstrip(':. ')}"
         if not path.exists() and isinstance(error, OSError):
             raise NotFoundError(
-                f"There is nothing at {path.absolute()}, and no {part} {name!r} could be fetched from the "
+                f"There is no {sought} at {path.absolute()}, and {name!r} could not be fetched from the "
                 f"hub ({type(error).__name__}).{_suggestion(path)} Check the path. For a hub name, check its "
                 "spelling, that you have access to it, and that the hub can be reached.",
                 name,

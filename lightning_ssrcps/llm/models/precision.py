@@ -27,8 +27,8 @@ def coarse_arithmetic(model: Any) -> str | None:
     return None
 
 
-def same_logits(actual: Tensor, expected: Tensor, model: Any) -> bool:
-    """Whether two runs of this model differ by no more than its rounding."""
-    tolerance = _COARSE if coarse_arithmetic(model) else _FINE
+def same_logits(actual: Tensor, expected: Tensor, coarse: bool) -> bool:
+    """Whether two runs of a model differ by no more than its rounding."""
+    tolerance = _COARSE if coarse else _FINE
     error = (actual.cpu() - expected.cpu()).abs().max()
     return bool(error <= tolerance * expected.cpu().abs().max().clamp(min=1))

@@ -40,9 +40,9 @@ def input_device(model: nn.Module) -> torch.device:
     raise ValueError("The model's weights are on the meta device, so it has not been loaded.")
 
 
-def state_with_offloaded(model: nn.Module) -> dict[str, Any]:
-    """`state_dict()`, with a way to load each weight that accelerate keeps elsewhere."""
-    state = model.state_dict()
+def offloaded(model: nn.Module) -> dict[str, Deferred]:
+    """The weights that accelerate keeps elsewhere, under their keys in `state_dict()`."""
+    state = {}
     for prefix, module in model.named_modules(remove_duplicate=False):
         for hook in _hooks(module):
             if not getattr(hook, "offload", False):

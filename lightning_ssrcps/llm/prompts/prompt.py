@@ -59,14 +59,17 @@ def causal_prompt(
     start = classifier_prompt(tokenizer).prefix
     if isinstance(template, str) and prefix[: len(start)] != start:  # a chat template writes its own
         prefix = start + prefix
-    suffix = tokens_after(tokenizer, "a", after)
-    if not suffix:
+    if not tokens_after(tokenizer, "a", after):
         raise ValueError(
             f"The template must go on after {_SLOT} with words that lead to the answer, "
             "such as '{text}\\nSentiment:'."
         )
 
-    tokens = _answer_tokens(tokenizer, "a" + after, answers)
+    # Some tokenizers split the line breaks that end a thought otherwise once a word follows them.
+    if after.strip() and any(_merges(tokenizer, "a" + after, answer) for answer in answers):
+        question = after.rstrip("\n")
+        after, answers = question, [after[len(question) :] + answer for answer in answers]
+    suffix, tokens = tokens_after(tokenizer, "a", after), _answer_tokens(tokenizer, "a" + after, answers)
     # Tokens that start every answer are equally likely for every class, so they can join the question.
     while len({answer[0] for answer in tokens}) == 1:
         suffix, tokens = [*suffix, tokens[0][0]], [answer[1:] for answer in tokens]
@@ -80,19 +83,23 @@ def classifier_prompt(tokenizer: PreTrainedTokenizerBase) -> Prompt:
     return Prompt(prefix=wrapped[:start], suffix=wrapped[start + len(bare) :], answers=[])
 
 
+def _merges(tokenizer: PreTrainedTokenizerBase, ending: str, answer: str) -> bool:
+    question = tokens_of(tokenizer, ending)
+    return tokens_of(tokenizer, ending + answer)[: len(question)] != question
+
+
 def _answer_tokens(
     tokenizer: PreTrainedTokenizerBase, ending: str, answers: Sequence[str]
 ) -> list[list[int]]:
     question = tokens_of(tokenizer, ending)
     tokens = []
     for answer in answers:
-        both = tokens_of(tokenizer, ending + answer)
-        if both[: len(question)] != question:
+        if _merges(tokenizer, ending, answer):
             raise ValueError(
                 f"The answer {answer!r} merges with the end of the template into one token. "
                 "End the template without a space, and start each answer with one."
             )
-        own = both[len(question) :]
+        own = tokens_of(tokenizer, ending + answer)[len(question) :]
         if not own or tokenizer.unk_token_id in own:
             raise ValueError(f"The answer {answer!r} is empty or not in the tokenizer's vocabulary.")
         tokens.append(own)

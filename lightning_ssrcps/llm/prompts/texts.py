@@ -11,6 +11,8 @@ if TYPE_CHECKING:
 
 _MARKER = re.compile(r"<.+>|\[.+\]")
 _SURROGATE = re.compile(r"[\ud800-\udfff]")
+_MARGIN = 256  # tokens. Cutting a text changes only the last few before the cut.
+_LONG_TOKEN = 16  # characters
 
 
 class TextEncoder:
@@ -31,6 +33,15 @@ class TextEncoder:
         else:
             tokens = tokens_after(self.tokenizer, "\n", self.lead + text, literal=True)
         return [piece for token in tokens for piece in self._spell(token)]
+
+    def at_least(self, text: str, count: int) -> list[int]:
+        """The first `count` tokens or more, if there are as many, without tokenizing all of a huge text."""
+        needed = count + _MARGIN
+        if len(text) > needed * _LONG_TOKEN:
+            tokens = self(text[: needed * _LONG_TOKEN])
+            if len(tokens) >= needed:
+                return tokens[:count]
+        return self(text)
 
     def _spell(self, token: int) -> list[int]:
         if token not in self.control:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -35,6 +36,8 @@ class Reader(ABC):
 
     budget: int
     """The tokens that one call of `read` should process."""
+    capacity: float = math.inf
+    """The tokens that may be in all texts' memories at once."""
 
     @abstractmethod
     def read(self, questions: Sequence[Question]) -> list[Tensor]:

@@ -15,6 +15,8 @@ from torch import Tensor, nn
 from torch.nn.functional import linear, pad
 from torch.overrides import TorchFunctionMode
 
+from lightning_ssrcps.llm.models.wrappers import uncompiled
+
 _SMALLEST_WEIGHT = 2**16  # entries. With fewer, the call costs more than the arithmetic.
 
 
@@ -22,7 +24,8 @@ def fast_linear_layers(model: nn.Module) -> AbstractContextManager[Any]:
     """Use oneDNN in this thread, where it is faster. `torch.backends.mkldnn.enabled = False` turns it off."""
     weight = next(model.parameters())
     suits = weight.is_cpu and weight.dtype == torch.float32 and not torch.is_autocast_enabled("cpu")
-    if suits and torch.backends.mkldnn.enabled and _onednn_is_faster():
+    is_compiled = uncompiled(model) is not model  # then the compiler has chosen the kernels
+    if suits and not is_compiled and torch.backends.mkldnn.enabled and _onednn_is_faster():
         return _OneDnnLinear()
     return nullcontext()
 

@@ -41,6 +41,8 @@ _CALL_ON_CPU, _CALL_ELSEWHERE = 1500, 2**18
 _SCORES_A_COPY = 4
 # A long text takes several calls, since its early tokens need none of the later keys.
 _QUERIES_ON_CPU, _QUERIES_ELSEWHERE = 128, 2048
+# Bytes for the texts' keys and values. A large model gets a quarter of its weights' size instead.
+_MEMORY_ON_CPU, _MEMORY_ELSEWHERE = 2**27, 2**30
 
 
 class _Slots(NamedTuple):
@@ -69,6 +71,7 @@ class PackingReader(Reader):
         self.budget = pass_tokens(self.device)
         self.config = model.config.get_text_config()
         self.windows = architectures.windows(self.config)
+        self.capacity = _capacity(model, self.on_cpu)
         # The suffix, then a branch for each answer of several tokens, to predict its later tokens from.
         self.probe = [(token, depth, _NONE) for depth, token in enumerate(prompt.suffix)]
         for branch, answer in enumerate(prompt.answers):
@@ -99,7 +102,7 @@ class PackingReader(Reader):
         tokens, *fields = torch.tensor(rows, device=self.device).T
         slots = _Slots(*fields)
         remembered = [part for q, part in zip(questions, parts, strict=True) if q.memory is not None]
-        calls = []
+        calls: list[attention.Call] = []
         for members in self._neighbours(parts, start):
             calls += self._calls(parts, members, slots, start)
         plan = attention.Plan(calls, self.windows, keep=[part.fresh for part in remembered])
@@ -181,6 +184,15 @@ class PackingReader(Reader):
         # A sequence classifier reads out at the text's own last token, unless this pass did not bring it.
         places = [part.fresh.stop - 1 - (len(question.tokens) - end) for end in question.ends]
         return [[place if place >= part.fresh.start else _NONE] for place in places]
+
+
+def _capacity(model: PreTrainedModel, on_cpu: bool) -> int:
+    config = model.config.get_text_config()
+    heads = getattr(config, "num_key_value_heads", None) or config.num_attention_heads
+    features = getattr(config, "head_dim", None) or config.hidden_size // config.num_attention_heads
+    token_bytes = 2 * config.num_hidden_layers * heads * features * model.dtype.itemsize
+    weight_bytes = sum(weight.nbytes for weight in model.parameters() if not weight.is_meta)
+    return max(_MEMORY_ON_CPU if on_cpu else _MEMORY_ELSEWHERE, weight_bytes // 4) // token_bytes
 
 
 def _visible(query: _Slots, key: _Slots) -> Tensor:

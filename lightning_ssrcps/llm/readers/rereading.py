@@ -13,6 +13,7 @@ from lightning_ssrcps.llm.models.wrappers import bare_model, input_device
 from lightning_ssrcps.llm.prompts.prompt import Prompt
 from lightning_ssrcps.llm.readers.architectures import PADDABLE
 from lightning_ssrcps.llm.readers.base import Question, Reader, pass_tokens
+from lightning_ssrcps.llm.readers.kernels import fast_linear_layers
 
 _PASSES = 8  # in one call, so that prefixes find others of their length to share a pass with
 _MOST_PADDING = 0.25  # of a row, as a share of the pass's width
@@ -35,8 +36,9 @@ class PlainReader(Reader):
         rows = [prefix + question.tokens[:end] + suffix for question in questions for end in question.ends]
         score = self._answer_logits if self.prompt.answers else self._head_logits
         logits: dict[int, Tensor] = {}
-        for batch in self._passes(rows):
-            logits.update(zip(batch, score([rows[i] for i in batch]), strict=True))
+        with fast_linear_layers(self.model):
+            for batch in self._passes(rows):
+                logits.update(zip(batch, score([rows[i] for i in batch]), strict=True))
         in_order = torch.stack([logits[i] for i in range(len(rows))])
         return list(in_order.split([len(question.ends) for question in questions]))
 

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
-from torch import Tensor
 
+from lightning_ssrcps.errors import StaleCertificateError
 from lightning_ssrcps.inference.calling import evaluating
 from lightning_ssrcps.llm.models import adapters, precision
 from lightning_ssrcps.llm.models.wrappers import bare_model, input_device
@@ -41,11 +41,28 @@ def obstacle(model: Any, prompt: Prompt, max_tokens: int) -> str | None:
         return f"a trial input raised {error!r}"
 
 
-def sample_logits(model: Any, prompt: Prompt, max_tokens: int) -> Tensor:
-    """The model's own logits `[1, classes]` on an input that must never change: folders store them."""
-    tokens = _some_tokens(model, min(max_tokens, 24))
-    with evaluating(model), torch.autocast(input_device(model).type, enabled=False):
-        return PlainReader(model, _shortened(prompt)).read([Question(tokens, [len(tokens)])])[0].cpu()
+@dataclass(frozen=True)
+class Sample:
+    """A model's logits on a fixed input. No fingerprint can list every way to change them."""
+
+    logits: list[float]
+    coarse: bool  # whether they were computed with coarse rounding
+
+    @classmethod
+    def of(cls, model: Any, prompt: Prompt, max_tokens: int) -> Sample:
+        """Folders store the result, so the input must never change."""
+        tokens = _some_tokens(model, min(max_tokens, 24))
+        with evaluating(model), torch.autocast(input_device(model).type, enabled=False):
+            (logits,) = PlainReader(model, _shortened(prompt)).read([Question(tokens, [len(tokens)])])
+        return cls(logits[0].tolist(), precision.coarse_arithmetic(model) is not None)
+
+    def check(self, now: Sample) -> None:
+        actual, expected = torch.tensor(now.logits), torch.tensor(self.logits)
+        if not precision.same_logits(actual, expected, self.coarse or now.coarse):
+            raise StaleCertificateError(
+                "The model gives other logits than the certified one did. Its weights, buffers, hooks or "
+                "code have changed. Restore the certified model, or calibrate again."
+            )
 
 
 def _passes_trial(model: Any, prompt: Prompt) -> bool:
@@ -57,7 +74,8 @@ def _passes_trial(model: Any, prompt: Prompt) -> bool:
         expected = PlainReader(model, prompt).read([Question(text, [2, 4]) for text in texts])
         packed, early = fast.read([Question(texts[0], [2, 4]), Question(texts[1][:2], [2], memory)])
         (late,) = fast.read([Question(texts[1], [4], memory)])
-    return precision.same_logits(torch.cat([packed, early, late]), torch.cat(expected), model)
+    coarse = precision.coarse_arithmetic(model) is not None
+    return precision.same_logits(torch.cat([packed, early, late]), torch.cat(expected), coarse)
 
 
 def _shortened(prompt: Prompt) -> Prompt:

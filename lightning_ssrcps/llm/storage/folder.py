@@ -10,19 +10,17 @@ from typing import TYPE_CHECKING, Any
 import torch
 
 from lightning_ssrcps.certificate import Certificate
-from lightning_ssrcps.errors import StaleCertificateError
 from lightning_ssrcps.files import atomic_write
 from lightning_ssrcps.llm.gains import Gains
 from lightning_ssrcps.llm.models import adapters
 from lightning_ssrcps.llm.models.identity import describe_dtypes
 from lightning_ssrcps.llm.models.loading import DTYPES, NotFoundError, Source, require_extra
-from lightning_ssrcps.llm.models.precision import same_logits
-from lightning_ssrcps.llm.readers.trials import sample_logits
+from lightning_ssrcps.llm.readers.trials import Sample
 
 if TYPE_CHECKING:
     from lightning_ssrcps.llm.classifier import TextClassifier
 
-FORMAT = 1
+FORMAT = 2
 CERTIFICATE = "certificate.json"
 CLASSIFIER = "classifier.json"
 ADAPTERS = "adapters"
@@ -45,11 +43,11 @@ _FIELDS: dict[str, tuple[type, ...]] = {
     "rule": (dict,),
     "skip_thinking": (bool,),
     "adapters": (dict, _NONE),
-    "sample_logits": (list, _NONE),
+    "sample": (dict, _NONE),
     "gains": (dict, _NONE),
 }
-# What the first folders of this format, which lack these fields, meant.
-_ADDED_LATER = {"skip_thinking": False, "adapters": None, "sample_logits": None, "gains": None}
+# What a folder of format 1, which lacks these fields, meant.
+_FORMAT_1 = {"skip_thinking": False, "adapters": None, "sample": None, "gains": None}
 
 
 def write_folder(
@@ -76,7 +74,7 @@ def write_folder(
         "bias": classifier.bias.tolist(),
         "bias_dtype": str(classifier.bias.dtype).removeprefix("torch."),
         **classifier.get_extra_state(),  # lets a refusal say which part differs
-        "sample_logits": _sample_logits(classifier).tolist(),
+        "sample": asdict(classifier.sample()),
         "gains": gains and asdict(gains),
     }
     lines = ",\n".join(f"  {json.dumps(name)}: {json.dumps(value)}" for name, value in settings.items())
@@ -134,7 +132,8 @@ class SavedFolder:
         classifier.bias = torch.tensor(settings["bias"], dtype=getattr(torch, settings["bias_dtype"]))
         if device is not None:
             classifier.to(device)
-        self._check_sample(classifier)
+        if settings["sample"] is not None:
+            Sample(**settings["sample"]).check(classifier.sample())
         return classifier
 
     def _new_classifier(self, model: Any, tokenizer: Any) -> TextClassifier:
@@ -161,26 +160,13 @@ class SavedFolder:
             **{name: settings[name] for name in options},
         )
 
-    def _check_sample(self, classifier: TextClassifier) -> None:
-        """No fingerprint can list every way to change a model, so its behaviour is compared too."""
-        if (saved := self.settings["sample_logits"]) is None:
-            return
-        if not same_logits(_sample_logits(classifier), torch.tensor(saved), classifier.model):
-            raise StaleCertificateError(
-                "The model gives other logits than the certified one did. Its weights, buffers, hooks or "
-                "code have changed. Restore the certified model, or calibrate again."
-            )
-
-
-def _sample_logits(classifier: TextClassifier) -> torch.Tensor:
-    return sample_logits(classifier.model, classifier.prompt, classifier.cutting.max_tokens)
-
 
 def _checked(settings: Any) -> dict[str, Any]:
     version = settings.get("format") if isinstance(settings, dict) else None
-    if version != FORMAT:
-        raise ValueError(f"its format is {version!r}, and this version of the library reads format {FORMAT}.")
-    settings = _ADDED_LATER | settings
+    if version not in (1, FORMAT):
+        raise ValueError(f"its format is {version!r}, and this version of the library reads 1 and {FORMAT}.")
+    if version == 1:
+        settings = _FORMAT_1 | settings
     for name, types in _FIELDS.items():
         if name not in settings or not isinstance(settings[name], types):
             raise ValueError(f"{name!r} is missing or of the wrong type.")
@@ -190,8 +176,8 @@ def _checked(settings: Any) -> dict[str, Any]:
         raise ValueError("'classes' must be one name for each answer.")
     if not _is_table(settings["bias"], len(classes)) or settings["bias_dtype"] not in DTYPES:
         raise ValueError("'bias' is not a table of floats.")
-    if not _is_table(settings["sample_logits"] or [], len(classes)):
-        raise ValueError("'sample_logits' is not a table of floats.")
+    if settings["sample"] is not None and not _is_table([Sample(**settings["sample"]).logits], len(classes)):
+        raise ValueError("'sample' does not hold a float for each class.")
     if not all(isinstance(digest, str) for digest in settings["bias_texts"]):
         raise ValueError("'bias_texts' is not a list of digests.")
     if settings["adapters"] is not None:

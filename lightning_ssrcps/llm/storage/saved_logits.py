@@ -9,15 +9,14 @@ from pathlib import Path
 import safetensors.torch
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
 from lightning_ssrcps.files import atomic_write
 from lightning_ssrcps.inference.calling import evaluating
 from lightning_ssrcps.inference.fingerprint import fingerprint
 from lightning_ssrcps.llm.classifier import TextClassifier
 from lightning_ssrcps.llm.models.identity import digest
-from lightning_ssrcps.llm.models.wrappers import input_device, state_with_offloaded
-from lightning_ssrcps.llm.progress import working
+from lightning_ssrcps.llm.models.wrappers import input_device, offloaded
+from lightning_ssrcps.llm.progress import counting, working
 from lightning_ssrcps.llm.prompts.cutting import Encoded
 from lightning_ssrcps.llm.readers.base import Question
 
@@ -40,9 +39,10 @@ def collect_logits(
     todo = sorted(missing, key=lambda key: -len(missing[key].tokens))
     questions = [Question(missing[key].tokens, missing[key].ends) for key in todo]
     reader, done = classifier.new_reader(), len(texts) - len(todo)
-    bar = tqdm(desc="Reading", total=len(texts), initial=done, unit="text", miniters=1, disable=not progress)
+    bar = counting("Reading", len(texts), progress, done)
+    no_autocast = torch.autocast(input_device(classifier).type, enabled=False)
     try:
-        with bar, evaluating(classifier), torch.autocast(input_device(classifier).type, enabled=False):
+        with bar as count, evaluating(classifier), no_autocast:
             for batch in reader.batches(questions, batch_size):
                 for key, logits in zip(todo[batch], reader.read(questions[batch]), strict=True):
                     if not logits.isfinite().all():
@@ -51,7 +51,7 @@ def collect_logits(
                             "Check its weights, or load it in float32."
                         )
                     store.add(key, logits)
-                bar.update(len(todo[batch]))
+                count(len(todo[batch]))
     finally:
         store.save()
     return [store.logits[key] for key in keys]
@@ -63,7 +63,7 @@ def _rule_keys(classifier: TextClassifier) -> list[str]:
     The first key adds the buffers that are not saved with the weights, such as the rotary table. The second
     finds the outputs of releases that did not.
     """
-    state = state_with_offloaded(classifier.model)
+    state = classifier.model.state_dict() | offloaded(classifier.model)
     key = digest(fingerprint({**state, "_extra_state": classifier.rule()}))
     unsaved = {name: buffer for name, buffer in classifier.model.named_buffers() if name not in state}
     return [digest(key + fingerprint(unsaved)), key]
