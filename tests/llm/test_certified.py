@@ -2,7 +2,6 @@
 
 import json
 import shutil
-from dataclasses import replace
 from math import inf
 from pathlib import Path
 
@@ -11,21 +10,14 @@ import torch
 from tokenizers import normalizers
 
 from lightning_ssrcps import StaleCertificateError
-from lightning_ssrcps.inference.fingerprint import fingerprint
 from lightning_ssrcps.llm import CertifiedClassifier
 from tests.llm import tiny
+from tests.llm.tiny import with_threshold
 
 TEXTS = tiny.reviews(40, seed=2, shortest=1, longest=60)[0]
 
 
-def with_threshold(certified, classifier, threshold):
-    stamp = fingerprint(classifier.state_dict())
-    return CertifiedClassifier(
-        classifier, replace(certified.certificate, threshold=threshold, fingerprint=stamp)
-    )
-
-
-@pytest.mark.parametrize("batch_size", [1, 7, 64])
+@pytest.mark.parametrize("batch_size", [1, 7, None])
 def test_results_are_the_calibrated_rule_for_any_batch(certified, batch_size):
     expected = certified.certificate.predict(certified.classifier(TEXTS))
     results = certified.classify(TEXTS, batch_size)
@@ -145,7 +137,7 @@ def test_a_changed_model_or_tokenizer_is_refused(saved_folder, change, message):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"format": 2}, "its format is 2"),
+        ({"format": 3}, "its format is 3"),
         ({"steps": "4"}, "'steps' is missing or of the wrong type"),
         ({"bias": [[0.0, None]]}, r"classifier\.json cannot be used: 'bias'"),
         ({"name": "certificate.json", "fingerprint": None}, "not bound to any model"),

@@ -72,6 +72,13 @@ def test_a_classifier_cast_by_the_trainer_loads_again(model_folder, tmp_path):
     assert torch.equal(CertifiedClassifier.load(tmp_path).classifier(TEXTS[:3]), classifier(TEXTS[:3]))
 
 
+def test_trainer_validate_with_a_model_offloaded_to_disk(tmp_path):
+    model = pytest.importorskip("accelerate").disk_offload(tiny.sentiment_model(), tmp_path, "cpu")
+    _, certificate = validate(tiny.classifier(model), TEXTS[:100])
+    assert certificate.certified
+    assert certificate.fingerprint == tiny.classifier().fingerprint()
+
+
 def test_a_gguf_file(tmp_path):
     pytest.importorskip("accelerate")
     path = tiny.save_gguf(tmp_path / "tiny.gguf", pytest.importorskip("gguf"))

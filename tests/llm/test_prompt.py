@@ -41,6 +41,51 @@ def test_chat_template(reply, ending):
     assert tokens == tokenizer.encode(f"<s>user\nRate the film!</s><s>{ending}", add_special_tokens=False)
 
 
+PLAIN_CHAT = "{% for m in messages %}<s>{{ m.role }}\n{{ m.content }}</s>{% endfor %}"
+EMPTY_THOUGHT = "<think>\n\n</think>\n\n"
+
+
+@pytest.mark.parametrize(
+    ("opening", "expected"),
+    [
+        ("{% if enable_thinking is false %}<think>\n\n</think>\n\n{% endif %}", EMPTY_THOUGHT),  # Qwen 3
+        ("{{ '<think>\\n' }}", EMPTY_THOUGHT),  # DeepSeek-R1
+        ("{# the model writes <think> and </think> itself #}", EMPTY_THOUGHT),  # its first template
+        ("{{ '<think>' if thinking else '</think>' }}", "</think>"),  # DeepSeek-V3.1
+        ("{# <|channel|>final<|message|> #}", "<|channel|>final<|message|>"),  # gpt-oss
+        ("", ""),
+    ],
+)
+def test_a_model_that_thinks_is_scored_where_its_answer_goes(opening, expected):
+    tokenizer = tiny.tokenizer()
+    tokenizer.chat_template = PLAIN_CHAT + "{% if add_generation_prompt %}<s>AI:" + opening + "{% endif %}"
+    prompt = causal_prompt(tokenizer, [{"role": "user", "content": "{text} <think>?"}], ["Y", "N"])
+    assert tokenizer.decode(prompt.suffix) == " <think>?</s><s>AI:" + expected
+
+
+def test_an_answer_may_follow_line_breaks_that_it_splits():
+    tokenizer = tiny.tokenizer(merged=[("Ċ", "Ċ")])
+    prompt = causal_prompt(tokenizer, "{text}?\n\n", ["Y", "N"])
+    assert tokenizer.encode("?\n\n")[1:] != prompt.suffix
+    assert tokenizer.encode("?\n\nY")[1:] == prompt.suffix + prompt.answers[0]
+
+
+def test_a_chat_template_that_refuses_a_system_message_says_what_to_do():
+    tokenizer = tiny.tokenizer()
+    tokenizer.chat_template = "{{ raise_exception('System role not supported') }}"
+    chat = [{"role": "system", "content": "Be brief"}, {"role": "user", "content": "{text}"}]
+    with pytest.raises(ValueError, match=r"System role not supported.*start of the user's"):
+        causal_prompt(tokenizer, chat, ["Y", "N"])
+
+
+@pytest.mark.parametrize("style", ["bytes", "pieces"])
+@pytest.mark.parametrize("start", ["", " " * 9000])
+def test_only_the_start_of_a_huge_text_is_tokenized_and_it_gives_the_same_tokens(style, start):
+    encoder, text = TextEncoder(tiny.tokenizer(style), " "), start + " ".join(tiny.reviews(200)[0])
+    tokens, whole = encoder.at_least(text, 41), encoder(text)
+    assert tokens == (whole if start else whole[:41])
+
+
 def test_a_chat_template_does_not_see_todays_date():
     tokenizer = tiny.tokenizer()
     tokenizer.chat_template = "{{ strftime_now('%Y') }}" + tiny.CHAT

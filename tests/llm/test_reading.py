@@ -1,9 +1,11 @@
 """Packed, cached and batched logits against one plain forward pass for each prefix."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 import torch
 
-from lightning_ssrcps.llm.readers import architectures
+from lightning_ssrcps.llm.readers import architectures, kernels, packing
 from tests.llm import tiny
 
 TEXTS = [
@@ -99,6 +101,49 @@ def test_packed_pass_may_be_longer_than_the_context():
     classifier = tiny.classifier(tiny.model("gpt2", max_position_embeddings=32), max_tokens=None)
     assert classifier.cached
     assert_readers_agree(classifier)
+
+
+@pytest.mark.parametrize(("call", "queries", "budget"), [(0, 3, 4), (10**9, 7, 10**9)])
+def test_the_sizes_of_passes_and_calls_do_not_matter(call, queries, budget, monkeypatch):
+    monkeypatch.setattr(packing, "_CALL_ON_CPU", call)
+    monkeypatch.setattr(packing, "_QUERIES_ON_CPU", queries)
+    monkeypatch.setattr(packing, "pass_tokens", lambda device: budget)
+    model, template = tiny.model("gemma3_text", **MIXED), "so very good " * 5 + tiny.TEMPLATE
+    classifier = tiny.classifier(model, template, LONG_ANSWERS)
+    assert classifier.cached
+    assert_readers_agree(classifier, TEXTS[:4])
+
+
+@pytest.mark.skipif(not torch.backends.mkldnn.is_available(), reason="this build of torch has no oneDNN")
+@pytest.mark.parametrize(("kind", "head"), [("qwen2", False), ("bert", True)])
+def test_onednn_gives_the_same_logits(kind, head, monkeypatch):
+    calls, multiply = [], kernels._onednn_linear
+    monkeypatch.setattr(kernels, "_onednn_is_faster", lambda: True)
+    monkeypatch.setattr(kernels, "_SMALLEST_WEIGHT", 1)
+    monkeypatch.setattr(kernels, "_onednn_linear", lambda *args: calls.append(1) or multiply(*args))
+    prompt = (None, None) if head else (tiny.TEMPLATE, tiny.ANSWERS)
+    classifier = tiny.classifier(tiny.model(kind, head=head), *prompt)
+    assert classifier.cached != head
+    assert_readers_agree(classifier, TEXTS[:4])
+    assert calls
+    calls.clear()
+    monkeypatch.setattr(torch.backends.mkldnn, "enabled", False)
+    classifier(TEXTS)
+    assert not calls
+
+
+def test_other_threads_can_use_the_model_during_a_pass():
+    classifier, tokens = tiny.classifier(tiny.model()), torch.tensor([[5, 6, 7]])
+    expected, seen = classifier.model(tokens).logits, []
+
+    def meanwhile(*_):
+        hook.remove()
+        with ThreadPoolExecutor() as pool:
+            seen.append(pool.submit(classifier.model, tokens).result().logits)
+
+    hook = classifier.model.model.layers[1].register_forward_pre_hook(meanwhile)
+    classifier(TEXTS)
+    torch.testing.assert_close(seen, [expected])
 
 
 def test_padding_side_of_the_tokenizer_does_not_matter():

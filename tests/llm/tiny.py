@@ -4,6 +4,7 @@ import json
 import random
 import string
 import zlib
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -15,7 +16,7 @@ from transformers import (
     PreTrainedTokenizerFast,
 )
 
-from lightning_ssrcps.llm import TextClassifier
+from lightning_ssrcps.llm import CertifiedClassifier, TextClassifier
 
 TEMPLATE = "Review: {text}\nIt is"
 ANSWERS = {"negative": " bad", "positive": " good"}
@@ -28,11 +29,12 @@ WORDS = ["bad", "good", "fine", *PLAIN_WORDS]
 VOCABULARY_SIZE = 320
 
 
-def tokenizer(style="bytes", template="<s> $A"):
+def tokenizer(style="bytes", template="<s> $A", merged=()):
     """Byte-level BPE like GPT-2's, or SentencePiece-like BPE as in Phi-3, with a token for each of WORDS."""
     space = "Ġ" if style == "bytes" else "▁"
     alphabet = sorted(pre_tokenizers.ByteLevel.alphabet()) if style == "bytes" else [*string.printable, space]
     merges = dict.fromkeys((space + word[:i], word[i]) for word in WORDS for i in range(len(word)))
+    merges |= dict.fromkeys(merged)
     tokens = ["<pad>", "<s>", "</s>", "<unk>", *alphabet, *(a + b for a, b in merges)]
     backend = Tokenizer(models.BPE({t: i for i, t in enumerate(tokens)}, list(merges), unk_token="<unk>"))
     backend.normalizer = normalizers.Replace(Regex(" ?\u200b"), "")  # so that a text can have no tokens
@@ -82,6 +84,20 @@ def classifier(built=None, template=TEMPLATE, answers=ANSWERS, **options):
     if "step_tokens" not in options:
         options.setdefault("steps", 4)
     return TextClassifier(sentiment_model() if built is None else built, template, answers, **options)
+
+
+def with_threshold(certified, classifier, threshold):
+    """Another classifier under a made-up rule, for tests of how a rule is served."""
+    certificate = replace(certified.certificate, threshold=threshold, fingerprint=classifier.fingerprint())
+    return CertifiedClassifier(classifier, certificate)
+
+
+def count_tokens(classifier):
+    """Record how many tokens each later pass of the model takes."""
+    counts = []
+    embeddings = classifier.model.get_input_embeddings()
+    embeddings.register_forward_pre_hook(lambda _, inputs: counts.append(inputs[0].numel()))
+    return counts
 
 
 def save_model(folder, built=None):
