@@ -218,5 +218,5 @@ def test_help_does_not_import_torch():
 def test_inspecting_a_checkpoint_imports_little_beside_torch():
     imported = imported_by("inspect", Path(__file__).parents[1] / "data/format_1.ckpt")
     assert {"Threshold:", "torch"} <= imported
-    slow = {"lightning", "transformers", "torchmetrics"}
+    slow = {"lightning", "transformers", "torchmetrics", "scipy.stats", "scipy.optimize", "scipy.special"}
     assert not imported & slow

@@ -71,7 +71,7 @@ def server(saved_folder, tmp_path_factory):
         process.wait(60)
     assert process.returncode == 0
     assert not worker.is_running()
-    assert "Traceback" not in (folder / "log").read_text()
+    assert not re.search("Traceback|leaked", (folder / "log").read_text())
 
 
 def is_healthy(client):

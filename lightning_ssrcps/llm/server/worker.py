@@ -12,6 +12,8 @@ from dataclasses import asdict, dataclass, field
 from multiprocessing.connection import Connection
 from typing import TYPE_CHECKING, Any
 
+from tqdm import tqdm
+
 from lightning_ssrcps.errors import StaleCertificateError
 from lightning_ssrcps.llm.server.messages import BEAT, Answer, Beat, Cancel, Job, Ready, Refusal
 from lightning_ssrcps.llm.server.settings import Settings
@@ -110,6 +112,7 @@ class _Line:
 def work(settings: Settings, inbox: Connection, outbox: Connection) -> None:
     """The worker process's main function."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches both processes, and the other one decides
+    tqdm.set_lock(threading.RLock())  # its own is a semaphore, which a killed worker would leak
     line = _Line(outbox)
     try:
         batcher = Batcher(_load(settings), settings, line.send)
