@@ -46,6 +46,7 @@ bench-speed: $(VENV)/.peers
 
 bench-llm: $(VENV)/.smollm2
 	$(BENCH) benchmarks/llm_speed.py $(ARGS)
+	$(BENCH) benchmarks/llm_server.py $(SERVER_ARGS)
 
 # torch goes first, so that nothing else picks its build.
 $(VENV)/.dev: pyproject.toml constraints.txt

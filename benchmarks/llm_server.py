@@ -96,7 +96,9 @@ def measure_server(work: Workload, reviews: list[str], rounds: int, scratch: Pat
     print(f"  {rounds * count} texts, of which {same} get the same label from both")
     for title, alone, over_http in zip(("Wall clock", "CPU time"), library, served, strict=True):
         share = alone / over_http
-        print(f"  {title}: classify {alone:.1f} s, server {over_http:.1f} s, so {share:.0%} of the throughput")
+        print(
+            f"  {title}: classify {alone:.1f} s, server {over_http:.1f} s, so {share:.0%} of the throughput"
+        )
 
 
 def measure_inspect() -> None:
@@ -140,7 +142,9 @@ def measure_memory(work: Workload, reviews: list[str], seconds: int, scratch: Pa
         peaks.append(peak / 1e6)
     done = log.read_text().count('"label"')
     one, many = peaks
-    print(f"  Peak {one:.0f} MB for one text, and {many - one:.0f} MB more after {done:,} of the large file's")
+    print(
+        f"  Peak {one:.0f} MB for one text, and {many - one:.0f} MB more after {done:,} of the large file's"
+    )
 
 
 def main() -> None:
