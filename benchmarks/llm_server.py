@@ -3,8 +3,8 @@
     make bench-llm
     make bench-llm SERVER_ARGS="--parts inspect memory"
 
-`long` and `short` set the server, with 32 clients of one text each, against `classify` in this process, on the
-workloads of llm_speed.py. `inspect` sets that command against `import torch`. `memory` runs `ssrcps classify`
+`long` and `short` set the server, with 32 clients of one text each, against `classify` in this process, on
+the workloads of llm_speed.py. `inspect` sets that command against `import torch`. `memory` runs `classify`
 on a 500 MB file for a while: it checks the whole file, and classifies the start of it.
 """
 
