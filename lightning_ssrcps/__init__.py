@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from lightning_ssrcps.errors import CertificateWarning, StaleCertificateError
     from lightning_ssrcps.inference.checkpoints import load_certificate
     from lightning_ssrcps.inference.modules import CertifiedModule, EarlyExitModule
+    from lightning_ssrcps.monitoring.monitor import Monitor
     from lightning_ssrcps.planning import plan
     from lightning_ssrcps.tasks import (
         BinaryDecision,
@@ -37,6 +38,7 @@ __all__ = [
     "EarlyExitModule",
     "Joint",
     "LossMatrix",
+    "Monitor",
     "MultiLabel",
     "PerGroup",
     "PredictionSets",
@@ -58,6 +60,7 @@ _HOMES = {
     "CertifiedModule": "inference.modules",
     "CertifiedPredictor": "training.predictor",
     "EarlyExitModule": "inference.modules",
+    "Monitor": "monitoring.monitor",
     "SSRCPSCallback": "training.callback",
     "StaleCertificateError": "errors",
     "certify": "calibration",

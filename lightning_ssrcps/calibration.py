@@ -12,6 +12,7 @@ from lightning_ssrcps.evidence import Evidence, Table
 from lightning_ssrcps.goals import check_seed, make_goal
 from lightning_ssrcps.methods import get_method
 from lightning_ssrcps.planning import estimate
+from lightning_ssrcps.profile import Profile
 from lightning_ssrcps.search import gather_evidence, search
 from lightning_ssrcps.summaries import summarize_arrays
 from lightning_ssrcps.tasks.base import Goal, Task
@@ -129,6 +130,7 @@ def calibrate(
         seed=int(seed),
         classes=classes,
         probabilities=probabilities,
+        profile=Profile.of(outputs["features"]),
         trace=trace,
     )
     return certificate, warnings

@@ -12,6 +12,7 @@ from lightning_ssrcps.bounds.checks import check_between
 from lightning_ssrcps.caveats import Caveat, as_caveat
 from lightning_ssrcps.devices import device_of, on_device
 from lightning_ssrcps.migration import upgrade
+from lightning_ssrcps.profile import Profile
 from lightning_ssrcps.route import Route
 from lightning_ssrcps.tasks.base import Task, Threshold
 from lightning_ssrcps.tasks.cutoffs import Cutoff, as_tuple, is_exact, rounded
@@ -45,6 +46,7 @@ class Certificate:
         classes: the width of the logits.
         probabilities: whether the calibration outputs looked like probabilities, if that was recorded.
         precision, fingerprint: the Trainer's precision and a hash of the weights, if a model was at hand.
+        profile: a summary of the outputs, against which a `Monitor` looks for drift.
         route, tensors: how batches became outputs, and a hash of each tensor, if a callback issued it.
         trace: a few numbers for plots.
     """
@@ -70,6 +72,7 @@ class Certificate:
     probabilities: bool | None = field(default=None, repr=False)
     precision: str | None = None
     fingerprint: str | None = None
+    profile: Profile | None = field(default=None, repr=False)
     route: Route | None = field(default=None, repr=False)
     tensors: Mapping[str, str] = field(default_factory=dict, repr=False, hash=False)
     trace: Mapping[str, tuple[float, ...]] = field(default_factory=dict, repr=False, hash=False)
@@ -123,6 +126,7 @@ class Certificate:
         data["caveat_codes"] = [caveat.code for caveat in self.caveats]
         data["cutoff"] = _write_cutoff(self.cutoff)
         data["delivers"] = {name: encode(value) for name, value in self.delivers.items()}
+        data["profile"] = None if self.profile is None else self.profile.to_data()
         data["route"] = None if self.route is None else self.route.to_data()
         data["tensors"] = dict(self.tensors)
         data["trace"] = {name: encode(values) for name, values in self.trace.items()}
@@ -207,6 +211,7 @@ def _read_fields(data: dict[str, Any]) -> dict[str, Any]:
         "cutoff": _read_cutoff(stored["cutoff"], isinstance(threshold, list)),
         "caveats": _read_caveats(stored["caveats"], codes),
         "delivers": {name: _number(value) for name, value in stored["delivers"].items()},
+        "profile": None if stored["profile"] is None else Profile.from_data(stored["profile"]),
         "route": None if stored["route"] is None else Route.from_data(stored["route"]),
         "tensors": {name: str(digest) for name, digest in stored["tensors"].items()},
         "trace": {name: tuple(map(_number, values)) for name, values in stored["trace"].items()},

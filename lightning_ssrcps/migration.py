@@ -51,6 +51,7 @@ def _from_format_1(data: dict[str, Any]) -> dict[str, Any]:
         "delivers": {},
         "disagreement": None,
         "probabilities": None,
+        "profile": None,
         "route": None,
         "tensors": {},
     }

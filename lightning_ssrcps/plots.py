@@ -10,6 +10,7 @@ from scipy.stats import binomtest
 
 from lightning_ssrcps.certificate import Certificate
 from lightning_ssrcps.errors import warn
+from lightning_ssrcps.monitoring.monitor import Monitor
 from lightning_ssrcps.training.callback import SSRCPSCallback
 from lightning_ssrcps.training.lightning_api import Callback
 
@@ -22,7 +23,7 @@ except ImportError as error:
         'Plots need matplotlib. In a clone of the project, run: pip install ".[plot]"'
     ) from error
 
-__all__ = ["LogPlots", "plot_certificate", "plot_violations"]
+__all__ = ["LogPlots", "plot_certificate", "plot_monitor", "plot_violations"]
 
 CHOSEN, BASELINE, LIMIT = "#0072b2", "#e69f00", "#555555"
 
@@ -67,6 +68,29 @@ def plot_violations(risks: Mapping[str, ArrayLike], alpha: float, delta: float) 
     )
     axes.xaxis.set_major_formatter(PercentFormatter(1))
     axes.legend()
+    return figure
+
+
+def plot_monitor(monitor: Monitor) -> Figure:
+    """The evidence that the promise is broken, and the drift of the outputs, over the examples seen."""
+    figure = Figure(figsize=(6.4, 4.4), layout="constrained")
+    top, bottom = figure.subplots(2, sharex=True)
+    history = monitor.history()
+    for axes, name, color, line in [(top, "evidence", CHOSEN, "alarm"), (bottom, "drift", BASELINE, "drift")]:
+        examples, values = history[name]
+        axes.plot(examples, values.clip(max=3), color=color)  # the interest lies around the line
+        axes.axhline(1, color=LIMIT, linestyle="--", label=f"{line} is reported")
+        axes.set_ylim(-0.1, 3.1)
+        if not len(values):
+            axes.text(0.5, 0.6, "not watched", transform=axes.transAxes, ha="center", color=LIMIT)
+    if monitor.alarm_at is not None:
+        top.axvline(
+            monitor.alarm_at, color="black", linewidth=0.8, label=f"after {monitor.alarm_at:,} examples"
+        )
+    top.set_ylabel("Evidence of a\nbroken promise")
+    bottom.set(xlabel="Examples seen", ylabel="Distance of outputs,\nover that by chance")
+    top.legend(loc="upper left")
+    bottom.legend(loc="upper left")
     return figure
 
 

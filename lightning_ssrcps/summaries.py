@@ -1,5 +1,6 @@
 """Reducing a model's outputs to a few numbers an example, one batch at a time."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -24,12 +25,10 @@ def summarize(
     """
     outputs = task.parse(outputs)
     main = task.main_output(outputs)
-    labels, imputed = _beside(main, labels, "labels"), _beside(main, imputed, "imputed labels")
+    labels, imputed = beside(main, labels, "labels"), beside(main, imputed, "imputed labels")
     imputation = method.imputation if method else "none"
-    size = max(CHUNK // max(main[:1].numel(), 1), 1)
     tables = []
-    for start in range(0, len(main), size):
-        chunk, truth, guess = (_slice(x, slice(start, start + size)) for x in (outputs, labels, imputed))
+    for start, chunk, truth, guess in in_chunks(task, outputs, labels, imputed):
         parts = {"outputs": _profile(task, chunk, guess)}
         with rows_from(start):
             if truth is not None:
@@ -40,6 +39,14 @@ def summarize(
                 parts["imputed"] = task.reduce(chunk, task.impute(chunk, guess))
         tables.append(Table(parts))
     return Table.join(tables)
+
+
+def in_chunks(task: Task, outputs: Any, *others: Tensor | None) -> Iterator[tuple[Any, ...]]:
+    """The first row's number, and slices of parsed outputs and of `others`, small enough to reduce."""
+    main = task.main_output(outputs)
+    size = max(CHUNK // max(main[:1].numel(), 1), 1)
+    for start in range(0, len(main), size):
+        yield start, *(_slice(values, slice(start, start + size)) for values in (outputs, *others))
 
 
 def summarize_arrays(
@@ -81,7 +88,8 @@ def _form(imputed: Tensor | None) -> int:
     return 4 * imputed.ndim + 2 * (imputed.shape[1:] == (2,)) + imputed.is_floating_point()
 
 
-def _beside(outputs: Tensor, values: Any, what: str) -> Tensor | None:
+def beside(outputs: Tensor, values: Any, what: str) -> Tensor | None:
+    """`values` as a tensor on the outputs' device, with a row for each of theirs."""
     if values is None:
         return None
     tensor = as_tensor(values, what)

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -42,6 +42,14 @@ class Finding:
     caveats: tuple[Caveat, ...] = ()
     trace: Mapping[str, Sequence[float]] = field(default_factory=dict)  # for plots
     disagreement: float | None = None  # see `Certificate`
+
+
+class Promise(NamedTuple):
+    """That the mean of a loss within `bounds` is at most `limit`."""
+
+    risk: str  # in words
+    limit: float
+    bounds: tuple[float, float] = (0.0, 1.0)
 
 
 class Task(ABC):
@@ -148,6 +156,14 @@ class Task(ABC):
     @abstractmethod
     def risk(self, table: Table, threshold: Any) -> float:
         """The empirical value of what `alpha` limits."""
+
+    @abstractmethod
+    def example_losses(self, outputs: Any, labels: Tensor, threshold: Any) -> Array:
+        """The served rule's losses, [examples, promises], with NaN where an example does not count."""
+
+    def promise(self, index: int, alpha: float) -> Promise:
+        """What is promised of one column of `example_losses`."""
+        return Promise(self.describe(), alpha, self.bounds)
 
     def measure(self, outputs: Any, threshold: Any) -> dict[str, Tensor]:
         """What the rule costs, such as the size of a set: one value an example, to be averaged."""

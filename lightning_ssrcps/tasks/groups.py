@@ -13,7 +13,7 @@ from lightning_ssrcps.bounds.checks import Array
 from lightning_ssrcps.caveats import Caveat
 from lightning_ssrcps.evidence import Evidence, Table
 from lightning_ssrcps.methods.base import Method
-from lightning_ssrcps.tasks.base import Finding, Goal, Task, Threshold
+from lightning_ssrcps.tasks.base import Finding, Goal, Promise, Task, Threshold
 from lightning_ssrcps.tasks.dependence import group_caveats
 from lightning_ssrcps.tasks.inputs import as_tensor, class_labels
 from lightning_ssrcps.tasks.threshold import ThresholdTask
@@ -157,6 +157,9 @@ class PerGroup(Task):
             own = self.task.example_losses(values[rows], labels[rows.to(labels.device)], threshold[group])
             losses[rows.numpy(force=True), group] = own[:, 0]
         return losses
+
+    def promise(self, index: int, alpha: float) -> Promise:
+        return Promise(f"in group {self.groups[index]!r}, {self.task.describe()}", alpha, self.bounds)
 
     def risk(self, table: Table, threshold: Sequence[float]) -> float:
         risks = [self.task.risk(_members(table, index), q) for index, q in enumerate(threshold)]

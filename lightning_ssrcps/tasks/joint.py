@@ -10,7 +10,7 @@ from torch import Tensor
 from lightning_ssrcps.bounds.checks import Array, check_between
 from lightning_ssrcps.evidence import Column, Evidence, Table
 from lightning_ssrcps.methods.base import Method, Verdict
-from lightning_ssrcps.tasks.base import Goal
+from lightning_ssrcps.tasks.base import Goal, Promise
 from lightning_ssrcps.tasks.grids import easiest_first
 from lightning_ssrcps.tasks.threshold import TabulatedTask, ThresholdTask
 from lightning_ssrcps.tasks.walks import Candidate
@@ -110,6 +110,10 @@ class Joint(ThresholdTask):
     def example_losses(self, outputs: Any, labels: Tensor, threshold: float) -> Array:
         """A column for each risk, `task`'s first. Each has its own alpha and bounds."""
         return np.hstack([task.example_losses(outputs, labels, threshold) for task in self._tasks])
+
+    def promise(self, index: int, alpha: float) -> Promise:
+        task, limit = list(self._limits(alpha))[index]
+        return task.promise(0, limit)
 
     def scope(self, table: Table, threshold: float) -> Column | None:
         return self.task.scope(table.part("0"), threshold)

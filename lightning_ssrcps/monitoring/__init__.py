@@ -1,0 +1,1 @@
+"""Watching a deployed certificate for the moment at which it stops holding."""

@@ -1,0 +1,214 @@
+"""The monitor: an alarm for a risk that has come to exceed alpha, and a report of drift."""
+
+import json
+import math
+import os
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from lightning_ssrcps.bounds.checks import Array, check_between
+from lightning_ssrcps.certificate import Certificate
+from lightning_ssrcps.errors import rows_from
+from lightning_ssrcps.files import atomic_write
+from lightning_ssrcps.monitoring import promises
+from lightning_ssrcps.monitoring.betting import Bet
+from lightning_ssrcps.monitoring.drift import DriftWatch
+from lightning_ssrcps.monitoring.history import NOTHING, History
+from lightning_ssrcps.summaries import beside, in_chunks
+
+FORMAT_VERSION = 2  # that of the certificates with which monitors came
+
+
+@dataclass
+class _State:
+    examples: int = 0
+    labeled: int = 0
+    alarm_at: int | None = None
+    cause: str | None = None
+    bets: dict[str, Bet] = field(default_factory=dict)
+    evidence: dict[str, float] = field(
+        default_factory=dict
+    )  # of each bet, as a share of the way to the alarm
+    drift: DriftWatch = field(default_factory=DriftWatch)
+    evidence_history: History = field(default_factory=History)
+    drift_history: History = field(default_factory=History)
+
+
+class Monitor:
+    """Watches a deployed certificate. While its promise holds, P(it ever alarms) <= `false_alarm`.
+
+    An update takes the same time and memory however long the monitor has run.
+
+    >>> from lightning_ssrcps import PredictionSets, certify
+    >>> rng = np.random.default_rng(0)
+    >>> logits = 3 * rng.normal(size=(2000, 10))
+    >>> labels = (logits + rng.gumbel(size=logits.shape)).argmax(axis=1)
+    >>> monitor = Monitor(certify(PredictionSets(), logits[:1000], labels[:1000]))
+    >>> monitor.update(logits[1000:], labels[1000:])
+    >>> monitor.alarm
+    False
+    >>> monitor.update(logits[1000:1050], rng.integers(10, size=50))
+    >>> monitor.alarm
+    True
+    """
+
+    def __init__(self, certificate: Certificate, false_alarm: float = 0.05) -> None:
+        if not isinstance(certificate, Certificate):
+            raise TypeError(f"Expected a Certificate, got {certificate!r:.80}. Pass `served.certificate`.")
+        check_between("false_alarm", false_alarm)
+        self.certificate, self.false_alarm = certificate, float(false_alarm)
+        self._state = _State()
+
+    @property
+    def alarm(self) -> bool:
+        """True from the moment that the promise is shown to be broken. `print(monitor)` says how."""
+        return self._state.alarm_at is not None
+
+    @property
+    def alarm_at(self) -> int | None:
+        """The number of examples after which the alarm went off."""
+        return self._state.alarm_at
+
+    @property
+    def evidence(self) -> float:
+        """How far the evidence now is on its way to the alarm: 0 for none, and 1 or more for enough."""
+        return max([0.0, *self._state.evidence.values()])
+
+    @property
+    def drift(self) -> bool | None:
+        """Whether the outputs have been seen to differ from those at calibration. None if it cannot tell."""
+        return None if self.certificate.profile is None else self._state.drift.found_at is not None
+
+    @property
+    def examples(self) -> int:
+        return self._state.examples
+
+    def update(self, outputs: Any, labels: Any = None, *, again: bool = False) -> None:
+        """Take a batch of the model's outputs, and their labels if there are any. A bad one changes nothing.
+
+        Args:
+            outputs: as `certificate.predict` takes them. For early exit, the logits of every step.
+            labels: of a random sample of the examples in service. Give each example's label once.
+            again: these outputs were given before without labels, so they must not count twice for drift.
+        """
+        task, state = self.certificate.task, self._state
+        parsed = task.parse(outputs)
+        self.certificate.check_classes(task.classes(parsed))
+        labels = beside(task.main_output(parsed), labels, "labels")
+        with torch.no_grad():
+            parts = []
+            for start, chunk, truth in in_chunks(task, parsed, labels):
+                with rows_from(start):
+                    parts.append(
+                        (task.features(chunk).float().numpy(force=True), self._watched(chunk, truth))
+                    )
+        for features, watched in parts:
+            if watched is not None:
+                self._bet("disagreement" if labels is None else "risk", watched)
+            if self.certificate.profile is not None and not again:
+                state.drift.update(features, self.certificate.profile, self.false_alarm)
+                state.drift_history.add(state.examples + len(features) - 1, np.array([state.drift.score]))
+            state.examples += len(features)
+            if labels is not None:
+                state.labeled += len(features)
+
+    def history(self) -> dict[str, tuple[Array, Array]]:
+        """Counts of examples, and the "evidence" and "drift" around each. Either is reported once it is 1."""
+        return {"evidence": self._state.evidence_history.curve(), "drift": self._state.drift_history.curve()}
+
+    def state_dict(self) -> dict[str, Any]:
+        """Plain lists and numbers, which hold no example."""
+        return {"format_version": FORMAT_VERSION, "watches": self._subject(), **asdict(self._state)}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        try:
+            stored = dict(state)
+            version, subject = stored.pop("format_version"), stored.pop("watches")
+            if version > FORMAT_VERSION:
+                raise ValueError(f"The monitor's state has format {version}. Upgrade lightning_ssrcps.")
+            parts: dict[str, Any] = {
+                "bets": {name: Bet(**bet) for name, bet in stored["bets"].items()},
+                "drift": DriftWatch(**stored["drift"]),
+                "evidence_history": History(**stored["evidence_history"]),
+                "drift_history": History(**stored["drift_history"]),
+            }
+            loaded = _State(**stored | parts)
+        except (KeyError, TypeError, AttributeError) as error:
+            raise ValueError(f"This is not the state of a Monitor: {error!r}.") from error
+        if subject != self._subject():
+            raise ValueError(
+                "This state is that of a monitor with another certificate or `false_alarm`. A new "
+                "certificate starts with a new monitor."
+            )
+        self._state = loaded
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the state as JSON. The file is replaced only once the new one is complete."""
+        with atomic_write(path) as file:
+            file.write(json.dumps(self.state_dict()).encode())
+
+    def load(self, path: str | os.PathLike[str]) -> None:
+        """Go on from the state that `save` wrote."""
+        try:
+            self.load_state_dict(json.loads(Path(path).read_bytes()))
+        except ValueError as error:
+            raise ValueError(f"{path}: {error}") from error
+
+    def __str__(self) -> str:
+        state, certificate = self._state, self.certificate
+        lines = [f"No alarm: the evidence is {min(self.evidence, 1):.0%} of the way to one."]
+        if self.alarm:
+            lines = [f"Alarm after {state.alarm_at:,} examples: {state.cause}."]
+        elif not state.bets:
+            lines = ["No alarm, but nothing has been tested yet. That takes labels."]
+            if promises.relies_on_agreement(certificate):
+                lines = ["No alarm, but nothing has been tested yet. That takes examples read in full."]
+        lines.append(f"Seen: {state.examples:,} examples, {state.labeled:,} of them with labels")
+        if certificate.profile is None:
+            lines.append("Drift: not watched, since this certificate keeps no profile of the outputs.")
+        elif state.drift.found_at is None:
+            lines.append("Drift: none seen")
+        else:
+            lines.append(
+                f"Drift: the outputs differ from those at calibration, by row {state.drift.found_at:,}."
+            )
+        if certificate.task.stepwise and not promises.relies_on_agreement(certificate):
+            lines.append("Disagreement: not watched, since this certificate does not record a bound on it.")
+        return "\n".join(lines)
+
+    def _watched(self, outputs: Any, labels: torch.Tensor | None) -> promises.Watched | None:
+        if labels is not None:
+            return promises.risks(self.certificate, outputs, labels)
+        if promises.relies_on_agreement(self.certificate):
+            return promises.disagreements(self.certificate, outputs)
+        return None
+
+    def _bet(self, kind: str, watched: promises.Watched) -> None:
+        state, counted = self._state, ~np.isnan(watched.losses)
+        # The level is shared among the promises, and between the two kinds where both can be watched.
+        kinds = 2 if promises.relies_on_agreement(self.certificate) else 1
+        goal = math.log(kinds * len(watched.promises) / self.false_alarm)
+        evidence: Array = np.full(len(counted), NOTHING)
+        for column in np.flatnonzero(counted.any(axis=0)).tolist():
+            (words, limit, (low, high)), rows = watched.promises[column], np.flatnonzero(counted[:, column])
+            if limit >= high:  # it cannot be exceeded
+                continue
+            name = f"{kind} {column}"
+            bet = state.bets.setdefault(name, Bet((limit - low) / (high - low)))
+            path = bet.update((watched.losses[rows, column] - low) / (high - low)) / goal
+            evidence[rows] = np.maximum(evidence[rows], path.clip(min=0))
+            state.evidence[name] = float(path[-1])
+            if path.max() >= 1:
+                moment = state.examples + int(rows[np.argmax(path >= 1)]) + 1
+                if state.alarm_at is None or moment < state.alarm_at:
+                    state.alarm_at, state.cause = moment, f"{words} is above {limit:.3g}"
+        state.evidence_history.add(state.examples, evidence)
+
+    def _subject(self) -> str:
+        certificate = self.certificate
+        rule = type(certificate.task).__name__, certificate.threshold, certificate.alpha
+        return json.dumps([*rule, certificate.fingerprint, self.false_alarm])
