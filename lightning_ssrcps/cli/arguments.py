@@ -3,6 +3,7 @@
 import re
 from argparse import SUPPRESS, Action, ArgumentParser, ArgumentTypeError, BooleanOptionalAction
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -107,6 +108,10 @@ def _serve(add: Add) -> None:
     )
     _run_options(add)
 
+    add("--audit-share", type=_share, default=0, metavar="P", help="of texts to monitor (default: 0)")
+    add("--false-alarm", type=_level, default=0.05, metavar="P", help="of the monitor (default: 0.05)")
+    add("--monitor-state", type=Path, metavar="FILE", help="where the monitor is kept between starts")
+
 
 def _folder(add: Add) -> None:
     add("folder", type=Path, help="a folder from `ssrcps calibrate`")
@@ -154,10 +159,15 @@ def _port(value: str) -> int:
     return int(value)
 
 
+def _share(value: str) -> float:
+    with suppress(ValueError):
+        if 0 <= float(value) <= 1:
+            return float(value)
+    raise ArgumentTypeError(f"expected a share from 0 to 1, such as 0.02, got {value!r}")
+
+
 def _level(value: str) -> float:
-    try:
+    with suppress(ValueError):
         if 0 < float(value) < 1:
             return float(value)
-    except ValueError:
-        pass
     raise ArgumentTypeError(f"expected a number between 0 and 1, such as 0.05, got {value!r}")

@@ -21,6 +21,7 @@ pytest.importorskip("fastapi")
 
 KEY = "a key for this test"
 LIMITS = ["--max-request-bytes", "5000", "--max-text-chars", "1000", "--max-texts", "4", "--timeout", "3"]
+AUDITS = ["--audit-share", "1"]
 BAD_REQUESTS = [
     (b'{"text": "goo', 400, "not valid JSON"),
     (b'{"text": "\xff"}', 400, "not valid JSON"),
@@ -53,6 +54,7 @@ def server(saved_folder, tmp_path_factory):
         "--port",
         str(port),
         *LIMITS,
+        *AUDITS,
     ]
     with (folder / "log").open("w") as log:
         environment = os.environ | {"SSRCPS_API_KEY": KEY}
@@ -186,6 +188,16 @@ def test_metrics_count_requests_and_tokens(server):
     read = sum(result["tokens_read"] for result in results)
     assert 0 < read < 32
     assert [new - old for new, old in zip(counts(), before, strict=True)] == [1, 1, 2, 2, read, 32 - read]
+
+
+def test_audits_reach_the_monitor(server):
+    client = server[0]
+    client.post("/predict", json={"text": "good film"})
+    until(lambda: metric(client, "monitor_examples") == metric(client, "texts_total") > 0)
+    assert metric(client, "tokens_audited") == sum(
+        metric(client, f"tokens_{n}_total") for n in ("read", "saved")
+    )
+    assert "ssrcps_monitor_alarm 0.0" in client.get("/metrics").text
 
 
 def start_request(client, body, length):

@@ -13,10 +13,14 @@ _KEY_VARIABLES = ("SSRCPS_API_KEY", "LIT_SERVER_API_KEY")
 
 def run(args: Namespace) -> int:
     require_extra("serve", "fastapi", "uvicorn", "prometheus_client")
+    from lightning_ssrcps.llm.server.auditing import Auditor
     from lightning_ssrcps.llm.server.queries import Limits
     from lightning_ssrcps.llm.server.running import serve
     from lightning_ssrcps.llm.server.settings import Settings
+    from lightning_ssrcps.llm.server.supervisor import Supervisor
 
+    if args.monitor_state is not None and not args.audit_share:
+        raise ValueError("--monitor-state needs --audit-share.")
     api_key = _api_key()
     saved = SavedFolder.read(args.folder)
     warn_if_uncertified(saved.certificate)
@@ -28,9 +32,15 @@ def run(args: Namespace) -> int:
         device=str(usable_device(args.device)),
         batch_size=args.batch_size,
         timeout=args.timeout,
+        audit_share=args.audit_share,
     )
     limits = Limits(args.max_request_bytes, args.max_text_chars, args.max_texts)
-    serve(settings, limits, api_key, args.host, args.port)
+    auditor = Auditor(saved.certificate, args.false_alarm, args.monitor_state) if args.audit_share else None
+    try:
+        serve(Supervisor(settings, auditor), limits, api_key, args.host, args.port)
+    finally:
+        if auditor is not None:
+            auditor.close()
     return 0
 
 

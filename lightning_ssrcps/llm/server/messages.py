@@ -48,3 +48,11 @@ class Answer:
     results: list[dict[str, Any]] = field(default_factory=list)
     status: int = 200
     detail: str = ""
+
+
+@dataclass(frozen=True)
+class Audits:
+    """The logits `[steps, classes]` of some texts that were read in full, and their tokens in all."""
+
+    logits: list[list[list[float]]]
+    tokens: int

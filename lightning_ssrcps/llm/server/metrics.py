@@ -6,6 +6,7 @@ from typing import Any
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from lightning_ssrcps.llm.server.auditing import Auditor
 from lightning_ssrcps.llm.server.supervisor import Supervisor
 
 _SECONDS = (0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60)
@@ -27,6 +28,8 @@ class Metrics:
             ("requests_waiting", "Requests that are with the worker.", lambda: len(supervisor.waiting)),
         ):
             Gauge(name, meaning, **own).set_function(value)
+        if supervisor.auditor is not None:
+            _watch(supervisor.auditor, own)
 
     def count_results(self, results: list[dict[str, Any]]) -> None:
         for result in results:
@@ -34,6 +37,20 @@ class Metrics:
             self.truncated.inc(result["truncated"])
             self.read.inc(result["tokens_read"])
             self.saved.inc(result["tokens_total"] - result["tokens_read"])
+
+
+def _watch(auditor: Auditor, own: dict[str, Any]) -> None:
+    """What cannot be watched is left out, since a 0 would say that all is well."""
+    monitor = auditor.monitor
+    Gauge("monitor_examples", "Texts that were audited.", **own).set_function(lambda: monitor.examples)
+    Gauge("tokens_audited", "Tokens read for audits since the start.", **own).set_function(
+        lambda: auditor.tokens
+    )
+    if auditor.can_alarm:
+        Gauge("monitor_alarm", "1 once the certificate fails.", **own).set_function(lambda: monitor.alarm)
+        Gauge("monitor_evidence", "The alarm goes off at 1.", **own).set_function(lambda: monitor.evidence)
+    if monitor.drift is not None:
+        Gauge("monitor_drift", "1 once the outputs drift.", **own).set_function(lambda: bool(monitor.drift))
 
 
 class CountRequests:

@@ -13,25 +13,25 @@ import uvicorn
 from lightning_ssrcps.errors import warn
 from lightning_ssrcps.llm.server.app import build_app
 from lightning_ssrcps.llm.server.queries import Limits
-from lightning_ssrcps.llm.server.settings import Settings
 from lightning_ssrcps.llm.server.supervisor import Supervisor
 
 _MAX_CONNECTIONS = 256  # past this uvicorn answers 503, so the queue cannot grow without end
 
 
-def serve(settings: Settings, limits: Limits, api_key: str | None, host: str, port: int) -> None:
+def serve(supervisor: Supervisor, limits: Limits, api_key: str | None, host: str, port: int) -> None:
     """Serve until Ctrl-C or SIGTERM. The port answers only once the worker has accepted the model."""
     with _reserve(host, port) as listener:
         if api_key is None and not ipaddress.ip_address(listener.getsockname()[0]).is_loopback:
             warn("Anyone who can reach this machine can use the server. Set SSRCPS_API_KEY to need a key.")
-        asyncio.run(_serve(settings, limits, api_key, listener))
+        asyncio.run(_serve(supervisor, limits, api_key, listener))
 
 
-async def _serve(settings: Settings, limits: Limits, api_key: str | None, listener: socket.socket) -> None:
-    supervisor = Supervisor(settings)
+async def _serve(
+    supervisor: Supervisor, limits: Limits, api_key: str | None, listener: socket.socket
+) -> None:
     app = build_app(supervisor, limits, api_key)
     # A request ends within the timeout, so only a client that does not read can hold up a stop for longer.
-    patience = int(settings.timeout) + 1
+    patience = int(supervisor.settings.timeout) + 1
     config = uvicorn.Config(
         app, lifespan="off", limit_concurrency=_MAX_CONNECTIONS, timeout_graceful_shutdown=patience
     )

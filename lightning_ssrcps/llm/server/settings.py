@@ -15,3 +15,4 @@ class Settings:
     device: str = "cpu"
     batch_size: int | None = None
     timeout: float = 30
+    audit_share: float = 0

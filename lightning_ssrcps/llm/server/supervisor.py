@@ -7,7 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from lightning_ssrcps.llm.server.messages import BEAT, Answer, Beat, Cancel, Job, Ready, Refusal
+from lightning_ssrcps.llm.server.auditing import Auditor
+from lightning_ssrcps.llm.server.messages import BEAT, Answer, Audits, Beat, Cancel, Job, Ready, Refusal
 from lightning_ssrcps.llm.server.process import WorkerProcess
 from lightning_ssrcps.llm.server.settings import Settings
 
@@ -21,8 +22,8 @@ _FAILED_STARTS = 3  # in a row
 
 
 class Supervisor:
-    def __init__(self, settings: Settings) -> None:
-        self.settings = settings
+    def __init__(self, settings: Settings, auditor: Auditor | None = None) -> None:
+        self.settings, self.auditor = settings, auditor
         self.started = asyncio.Event()  # set once the first worker is ready
         self.restarts = 0
         self.waiting: dict[int, asyncio.Future[Answer]] = {}
@@ -103,6 +104,8 @@ class Supervisor:
             self._stuck_for = 0.0
             if (answer := self.waiting.pop(message.key, None)) is not None:
                 answer.set_result(message)
+        elif isinstance(message, Audits) and self.auditor is not None:
+            self.auditor.add(message)
         elif isinstance(message, Ready):
             self._ready, self._stuck_for = True, 0.0
             self.started.set()

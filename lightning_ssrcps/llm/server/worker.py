@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import os
+import random
 import signal
 import threading
 import time
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import asdict, dataclass, field
 from multiprocessing.connection import Connection
 from typing import TYPE_CHECKING, Any
@@ -15,7 +16,7 @@ from typing import TYPE_CHECKING, Any
 from tqdm import tqdm
 
 from lightning_ssrcps.errors import StaleCertificateError
-from lightning_ssrcps.llm.server.messages import BEAT, Answer, Beat, Cancel, Job, Ready, Refusal
+from lightning_ssrcps.llm.server.messages import BEAT, Answer, Audits, Beat, Cancel, Job, Ready, Refusal
 from lightning_ssrcps.llm.server.settings import Settings
 
 if TYPE_CHECKING:
@@ -33,6 +34,12 @@ class _Progress:
     results: dict[int, Classification] = field(default_factory=dict)
 
 
+@dataclass
+class _Audit:
+    tokens: int
+    logits: list[list[float]] | None = None
+
+
 class Batcher:
     """Turns jobs into answers. An error fails only the job that causes it."""
 
@@ -42,12 +49,16 @@ class Batcher:
         self.certified, self.settings, self.send = certified, settings, send
         self.run = certified.start(settings.batch_size)
         self.jobs: dict[int, _Progress] = {}
+        self.audits: dict[Hashable, _Audit] = {}  # in the order of arrival
+        self.chance = random.Random()
 
     def take(self, message: Job | Cancel) -> None:
         if isinstance(message, Cancel):
             if progress := self.jobs.pop(message.key, None):
                 for i in range(len(progress.texts)):
-                    self.run.drop((message.key, i))
+                    # Slow texts time out most, so dropping their audits would bias the sample.
+                    if (message.key, i) not in self.audits:
+                        self.run.drop((message.key, i))
             return
         try:
             texts = self.certified.classifier.encode(message.texts)
@@ -56,7 +67,10 @@ class Batcher:
             return
         self.jobs[message.key] = _Progress(texts)
         for i, text in enumerate(texts):
-            self.run.add((message.key, i), text)
+            audit = self.chance.random() < self.settings.audit_share
+            if audit:
+                self.audits[message.key, i] = _Audit(len(text.tokens))
+            self.run.add((message.key, i), text, audit)
 
     def advance(self) -> int:
         """Make one pass, and return how many jobs it finished."""
@@ -70,15 +84,32 @@ class Batcher:
             self._retry_each_alone()
             return before
         for (key, i), result in halted:
-            progress = self.jobs[key]
+            progress = self.jobs.get(key)
+            if progress is None:  # it was cancelled, and only read on for its audit
+                continue
             progress.results[i] = result
             if len(progress.results) == len(progress.texts):
                 del self.jobs[key]
                 self.send(Answer(key, [asdict(result) for _, result in sorted(progress.results.items())]))
+        self._send_audits()
         return before - len(self.jobs)
+
+    def _send_audits(self) -> None:
+        """Keep the order of arrival. That of halting depends on the outcome, and would bias the monitor."""
+        for key, logits in self.run.audited():
+            self.audits[key].logits = logits.tolist()
+        finished, tokens = [], 0
+        for key, audit in list(self.audits.items()):
+            if audit.logits is None:
+                break
+            finished.append(audit.logits)
+            tokens += self.audits.pop(key).tokens
+        if finished:
+            self.send(Audits(finished, tokens))
 
     def _retry_each_alone(self) -> None:
         jobs, self.jobs, self.run = self.jobs, {}, self.certified.start(self.settings.batch_size)
+        self.audits.clear()
         self.certified.classify(["text"])  # if even this fails the model is broken, and the worker must end
         for key, progress in jobs.items():
             try:
