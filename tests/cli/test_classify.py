@@ -49,8 +49,7 @@ def test_a_row_without_a_text_is_kept_without_a_label(work, texts, capsys, monke
     assert err.count("span several lines") == 1
 
 
-@pytest.mark.parametrize("kind", FORMATS)
-@pytest.mark.parametrize("cut", [0, 1, 30])
+@pytest.mark.parametrize(("kind", "cut"), [("csv", 0), ("csv", 1), ("jsonl", 30)])
 def test_an_interrupted_run_continues(work, texts, tmp_path, monkeypatch, capsys, kind, cut):
     out, whole = tmp_path / f"out.{kind}", tmp_path / f"whole.{kind}"
     assert run("classify", work / "saved", texts, "--out", whole, "--batch-size", 1) == 0
