@@ -12,15 +12,16 @@ from typing import TYPE_CHECKING
 import torch
 
 from lightning_ssrcps.certificate import Certificate
+from lightning_ssrcps.errors import StaleCertificateError
 from lightning_ssrcps.inference.calling import evaluating, in_precision
 from lightning_ssrcps.llm.classifier import TextClassifier, Texts
 from lightning_ssrcps.llm.gains import Gains
+from lightning_ssrcps.llm.models.identity import describe_unsaved
 from lightning_ssrcps.llm.models.loading import Name
 from lightning_ssrcps.llm.models.wrappers import input_device
 from lightning_ssrcps.llm.progress import counting, working
 from lightning_ssrcps.llm.prompts.cutting import Encoded
 from lightning_ssrcps.llm.readers.base import Reader
-from lightning_ssrcps.llm.readers.trials import Sample
 from lightning_ssrcps.llm.scheduling import Classification, Reading, Run
 from lightning_ssrcps.llm.storage.folder import SavedFolder, write_folder
 
@@ -49,7 +50,7 @@ class CertifiedClassifier:
         self.classifier = classifier
         self.certificate = certificate
         self.gains: Gains | None = None
-        self._sample: Sample | None = None
+        self._unsaved = describe_unsaved(classifier.model)
         self._check()
 
     def classify(
@@ -163,10 +164,11 @@ class CertifiedClassifier:
         """Compare the classifier with the certificate, and drop whatever was read before."""
         stamp = self.classifier.stamp()
         self.classifier = self.classifier.as_certified(self.certificate.fingerprint)
-        if self._sample is None:
-            self._sample = self.classifier.sample()
-        else:
-            self._sample.check(self.classifier.sample())
+        if describe_unsaved(self.classifier.model) != self._unsaved:
+            raise StaleCertificateError(
+                "The model's buffers, constants or adapters have changed since its certificate was checked. "
+                "Restore the certified model, or calibrate again."
+            )
         self._stamp, self._reader = stamp, self.classifier.new_reader()
 
 

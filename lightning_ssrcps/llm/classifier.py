@@ -17,9 +17,9 @@ from torch.nn.utils.rnn import pad_sequence
 from lightning_ssrcps.errors import StaleCertificateError, warn
 from lightning_ssrcps.inference.fingerprint import fingerprint
 from lightning_ssrcps.llm.bias import fit_bias
-from lightning_ssrcps.llm.models import identity
+from lightning_ssrcps.llm.models import adapters, identity
 from lightning_ssrcps.llm.models.loading import Name, Source, context_length
-from lightning_ssrcps.llm.models.wrappers import bare_model, input_device, offloaded
+from lightning_ssrcps.llm.models.wrappers import bare_model, has_head, input_device, offloaded
 from lightning_ssrcps.llm.progress import working
 from lightning_ssrcps.llm.prompts.cutting import Cutting, Encoded
 from lightning_ssrcps.llm.prompts.prompt import Template, causal_prompt, classifier_prompt
@@ -93,9 +93,10 @@ class TextClassifier(LightningModule):
             self.prompt = causal_prompt(tokenizer, template, list(self.answers.values()), skip_thinking)
         self.tokenize = TextEncoder(tokenizer, self.prompt.lead)
 
-        self.loaded_by_name = isinstance(model, Name)
+        self.source_has_adapters = False  # whether loading the source again brings them back
         if isinstance(model, Name):
             model = self.source.load_model(dtype or "float32", causal=template is not None)
+            self.source_has_adapters = bool(adapters.configs(model))
         elif dtype is not None and str(model.dtype) != f"torch.{dtype}":
             raise ValueError(f"dtype={dtype!r} was asked for, but the loaded model is {model.dtype}.")
         self.model = model
@@ -161,6 +162,7 @@ class TextClassifier(LightningModule):
     def correct_step(self, logits: Tensor, step: int) -> Tensor:
         return logits + self.bias[step].to(logits)
 
+    @torch.compiler.disable  # what it runs changes with every batch of texts
     def forward(self, texts: Texts) -> Tensor:
         """Return logits `[texts, steps, classes]`. The steps that a text does not have are `-inf`."""
         return self._logits(texts, self.new_reader())
@@ -339,12 +341,11 @@ def _named_answers(answers: Mapping[str, str] | Sequence[str]) -> dict[str, str]
 def _class_names(model: PreTrainedModel, answers: dict[str, str] | None) -> tuple[str, ...]:
     kind = type(model).__name__
     config: Any = model.config
-    has_head = any(c.__name__.endswith("ForSequenceClassification") for c in type(model).__mro__)
     if answers is not None:
-        if has_head or config.is_encoder_decoder or not model.can_generate():
+        if has_head(model) or config.is_encoder_decoder or not model.can_generate():
             raise ValueError(f"A template needs a causal language model, and {kind} is not one.")
         return tuple(answers)
-    if not has_head:
+    if not has_head(model):
         raise ValueError(f"{kind} is not a sequence classifier. Give it a template and answers.")
     if config.num_labels < 2 or config.problem_type in ("regression", "multi_label_classification"):
         raise ValueError(f"This {kind} does not choose one of several classes, which early exit needs.")

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import pytest
 import torch
+from transformers import AutoModelForSequenceClassification
 
 from lightning_ssrcps import CertificateWarning, StaleCertificateError
 from lightning_ssrcps.llm import CertifiedClassifier, TextClassifier, calibrate
@@ -19,7 +20,7 @@ TEXTS = tiny.reviews(12)[0]
 
 def lora(**settings):
     defaults = {"r": 2, "lora_alpha": 1, "target_modules": ["q_proj", "v_proj"], "init_lora_weights": False}
-    return peft.LoraConfig(task_type="CAUSAL_LM", **defaults | settings)
+    return peft.LoraConfig(**{"task_type": "CAUSAL_LM"} | defaults | settings)
 
 
 def adapted(config=None, base=None):
@@ -110,6 +111,23 @@ def test_a_peft_model_gives_its_own_logits_and_loads_again(config, fast, model_f
     assert CertifiedClassifier.load(tmp_path).classify(TEXTS) == certified.classify(TEXTS)
 
 
+def test_a_sequence_classifier_with_a_head_that_its_base_model_lacks_loads_again(model_folder, tmp_path):
+    base = AutoModelForSequenceClassification.from_pretrained(model_folder, num_labels=3, pad_token_id=2)
+    classifier = TextClassifier(adapted(lora(task_type="SEQ_CLS"), base))
+    certified = calibrate(classifier, TEXTS, progress=False)
+    certified.save(tmp_path)
+    torch.rand(1)  # so that a head made anew differs
+    assert CertifiedClassifier.load(tmp_path).classify(TEXTS) == certified.classify(TEXTS)
+
+
+def test_an_adapter_added_to_a_classifier_loads_again(model_folder, tmp_path):
+    classifier = TextClassifier(model_folder, tiny.TEMPLATE, tiny.ANSWERS)
+    classifier.model.add_adapter(lora())
+    certified = calibrate(classifier, TEXTS, progress=False)
+    certified.save(tmp_path)
+    assert CertifiedClassifier.load(tmp_path).classify(TEXTS) == certified.classify(TEXTS)
+
+
 @pytest.mark.parametrize("loaded", [False, True])
 def test_an_adapters_folder_as_the_model(loaded, model_folder, tmp_path):
     base = TextClassifier(model_folder, tiny.TEMPLATE, tiny.ANSWERS).model
@@ -139,5 +157,5 @@ def test_a_certificate_from_before_adapters_were_recorded_serves_with_a_warning(
     assert loaded.classify(TEXTS) == certified.classify(TEXTS)
     assert calibrate(loaded.classifier, TEXTS, progress=False).certificate == certified.certificate
     scale_up(classifier.model)
-    with pytest.raises(StaleCertificateError, match="other logits"):
+    with pytest.raises(StaleCertificateError, match="adapters have changed"):
         served.classify(TEXTS)

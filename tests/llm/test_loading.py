@@ -134,9 +134,12 @@ def test_a_compiled_model_is_the_same_model(kind, head):
     plain = tiny.classifier(model, *prompt, steps=1)
     compiled = tiny.classifier(torch.compile(model, backend="eager"), *prompt, steps=1)
     assert (compiled.fingerprint(), compiled.cached) == (plain.fingerprint(), plain.cached)
-    with torch.compiler.set_stance("force_eager"):
-        certified = calibrate(torch.compile(compiled, backend="eager"), TEXTS, progress=False)
-        assert [r.index for r in certified.classify(TEXTS)] == plain(TEXTS)[:, -1].argmax(-1).tolist()
+    whole = torch.compile(plain, backend="eager")
+    expected = whole(TEXTS)[:, -1].argmax(-1).tolist()
+    with torch.compiler.set_stance("force_eager"):  # compiling for each shape would take long
+        for classifier in (compiled, whole):
+            results = calibrate(classifier, TEXTS, progress=False).classify(TEXTS)
+            assert [result.index for result in results] == expected
 
 
 def test_a_composite_model_has_the_context_of_its_text_model():
@@ -158,12 +161,23 @@ def test_dynamic_int8_gets_the_caveat_of_half_precision():
     assert certified.certificate.caveats[-1].code == "rounding"
 
 
-def test_a_change_that_no_weight_or_setting_shows_is_stale(saved_folder):
-    model = tiny.sentiment_model()
-    served = CertifiedClassifier.load(saved_folder, model, tiny.tokenizer())
-    model.model.layers[0].self_attn.scaling = 1e4
-    with pytest.raises(StaleCertificateError, match="other logits"):
-        CertifiedClassifier.load(saved_folder, model, tiny.tokenizer())
-    model.model.rotary_emb.inv_freq.mul_(2)
-    with pytest.raises(StaleCertificateError, match="other logits"):
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda model: setattr(model.layers[0].self_attn, "scaling", 1.0),
+        lambda model: setattr(model.norm, "variance_epsilon", 1.0),
+        lambda model: model.rotary_emb.inv_freq.mul_(2),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*nearly one answer")
+def test_a_change_that_no_weight_or_setting_shows_is_stale(change, tmp_path):
+    classifier = tiny.classifier(tiny.model())
+    served = calibrate(classifier, TEXTS, outputs=tmp_path / "outputs", progress=False)
+    served.save(tmp_path)
+    change(classifier.model.model)
+    with pytest.raises(StaleCertificateError, match="buffers, constants"):
         served.classify(TEXTS)
+    with pytest.raises(StaleCertificateError, match="other logits"):
+        CertifiedClassifier.load(tmp_path, classifier.model, classifier.tokenizer)
+    calibrate(classifier, TEXTS, outputs=tmp_path / "outputs", progress=False)
+    assert len(list(tmp_path.glob("outputs/*/*"))) == 2, "the earlier outputs were used again"

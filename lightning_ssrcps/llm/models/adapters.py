@@ -7,16 +7,18 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from safetensors.torch import load_file, save_file
 from torch import nn
 
 from lightning_ssrcps.inference.fingerprint import plain_name
-from lightning_ssrcps.llm.models.wrappers import uncompiled
+from lightning_ssrcps.llm.models.wrappers import bare_model, has_head, uncompiled
 
 # The plain attributes by which PEFT's layers, and home-made ones, are scaled and switched.
 _SWITCHES = (
     "_adapters_disabled", "active_adapters", "alpha", "disable_adapters", "enabled", "merged",
     "merged_adapters", "multiplier", "scale", "scaling",
 )  # fmt: skip
+_HEAD = "head.safetensors"
 _LAYER_METHODS = {"ADALORA", "IA3", "LN_TUNING", "LOHA", "LOKR", "LORA", "OFT", "VERA"}
 
 
@@ -61,7 +63,10 @@ def virtual_tokens(model: Any) -> int:
 
 @dataclass(frozen=True)
 class SavedAdapters:
-    """How to put adapters back on their base model. `wrapped` is a `PeftModel`, and not `load_adapter`."""
+    """How to put adapters back on their base model. `wrapped` is a `PeftModel`, and not `load_adapter`.
+
+    A sequence classifier's head and configuration are saved too, since its base model often has neither.
+    """
 
     names: list[str]
     active: list[str]
@@ -70,17 +75,27 @@ class SavedAdapters:
     @classmethod
     def write(cls, model: Any, folder: Path) -> SavedAdapters:
         from peft import PeftModel, get_peft_model_state_dict
-        from safetensors.torch import save_file
 
         model = uncompiled(model)
         for name, config in configs(model).items():
             weights = get_peft_model_state_dict(model, adapter_name=name, save_embedding_layers=False)
             config.save_pretrained(str(folder / name))
-            copies = {key: weight.to("cpu", copy=True).contiguous() for key, weight in weights.items()}
-            save_file(copies, folder / name / "adapter_model.safetensors")
+            _save(weights, folder / name / "adapter_model.safetensors")
+        if has_head(bare := bare_model(model)):
+            bare.config.save_pretrained(folder)
+            body = set(bare.base_model.parameters())
+            _save({name: own for name, own in model.named_parameters() if own not in body}, folder / _HEAD)
         wrapped = isinstance(model, PeftModel)
         active = model.active_adapters if wrapped else model.active_adapters()
         return cls(list(configs(model)), list(active), wrapped)
+
+    @staticmethod
+    def base_config(folder: Path) -> Any:
+        from transformers import AutoConfig
+
+        if not (folder / "config.json").is_file():
+            raise FileNotFoundError(f"{folder / 'config.json'} is missing. Restore it.")
+        return AutoConfig.from_pretrained(folder, trust_remote_code=False)
 
     def attach(self, model: Any, folder: Path) -> Any:
         from peft import PeftModel
@@ -96,4 +111,12 @@ class SavedAdapters:
             model.base_model.set_adapter(self.active)
         else:
             model.set_adapter(self.active[0] if self.wrapped else self.active)
+        if has_head(bare_model(model)):
+            model.load_state_dict(load_file(folder / _HEAD), strict=False)
         return model
+
+
+def _save(weights: dict[str, Any], file: Path) -> None:
+    save_file(
+        {name: weight.detach().to("cpu", copy=True).contiguous() for name, weight in weights.items()}, file
+    )

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import fields
 from typing import TYPE_CHECKING, Any
 
 import torch
 
 from lightning_ssrcps.errors import StaleCertificateError
+from lightning_ssrcps.inference.fingerprint import fingerprint, plain_name
 from lightning_ssrcps.llm.models import adapters
 from lightning_ssrcps.llm.prompts.texts import clean
 
@@ -77,17 +78,23 @@ def describe_dtypes(model: PreTrainedModel) -> str:
     return ", ".join(sorted({str(t.dtype).removeprefix("torch.") for t in tensors if t.is_floating_point()}))
 
 
+def describe_unsaved(model: Any) -> str:
+    """Hash the buffers and numbers that a model derives when it is built, and its adapters' settings.
+
+    Machines and versions of transformers derive them slightly differently, so no certificate holds this.
+    """
+    buffers = {plain_name(name): buffer for name, buffer in _fixed_buffers(model) if not buffer.is_meta}
+    return digest(fingerprint(buffers) + repr((_numbers(model), describe_adapters(model))))
+
+
 def stamp(model: Any) -> tuple[Any, ...]:
     """A summary that changes when the model does, and is quick enough to compare before every pass.
 
-    It misses only writes through `.data`, which torch does not count.
+    It misses hooks, and writes through `.data`, which torch does not count.
     """
-    weights = [tensor_stamp(weight) for weight in model.parameters()]
-    for module in model.modules():
-        if getattr(module, "rope_type", None) not in ("dynamic", "longrope"):  # these rewrite their own
-            weights += map(tensor_stamp, module.buffers(recurse=False))
+    tensors = [*model.parameters(), *(buffer for _, buffer in _fixed_buffers(model))]
     config = {name: value for name, value in vars(model.config).items() if not name.startswith("_")}
-    return weights, repr(adapters.switches(model)), repr(config)
+    return list(map(tensor_stamp, tensors)), _numbers(model), repr(adapters.switches(model)), repr(config)
 
 
 def tensor_stamp(tensor: torch.Tensor) -> tuple[Any, ...]:
@@ -110,6 +117,17 @@ def check_same_rule(certified: Mapping[str, Any], actual: Mapping[str, Any]) -> 
             f"This classifier differs from the certified one in: {', '.join(differences)}. "
             "Restore what changed, or calibrate again."
         )
+
+
+def _fixed_buffers(model: Any) -> Iterator[tuple[str, torch.Tensor]]:
+    for name, module in model.named_modules():
+        if getattr(module, "rope_type", None) not in ("dynamic", "longrope"):  # these rewrite their own
+            yield from module.named_buffers(name, recurse=False)
+
+
+def _numbers(model: Any) -> list[float]:
+    """The layers' plain constants, such as the scale of attention and a norm's epsilon."""
+    return [value for module in model.modules() for value in vars(module).values() if type(value) is float]
 
 
 def _as_json(value: Any) -> Any:

@@ -18,7 +18,7 @@ from lightning_ssrcps.llm.models.wrappers import bare_model
 from lightning_ssrcps.llm.progress import working
 
 if TYPE_CHECKING:
-    from transformers import PreTrainedModel, PreTrainedTokenizerBase
+    from transformers import PreTrainedConfig, PreTrainedModel, PreTrainedTokenizerBase
 
 Name = str | os.PathLike
 
@@ -80,7 +80,8 @@ class Source:
         tokenizer.name_or_path = place.location
         return tokenizer
 
-    def load_model(self, dtype: str, causal: bool) -> PreTrainedModel:
+    def load_model(self, dtype: str, causal: bool, config: PreTrainedConfig | None = None) -> PreTrainedModel:
+        """`config` is for a sequence classifier whose head the caller will fill in."""
         from transformers import AutoModelForCausalLM, AutoModelForSequenceClassification
 
         if self.model is None:
@@ -92,10 +93,11 @@ class Source:
             place = _Place.of(self.model, self.revision)
 
             def load() -> Any:
-                model, report = auto.from_pretrained(
-                    place.location, dtype=getattr(torch, dtype), output_loading_info=True, **place.options
-                )
-                if report["missing_keys"]:  # transformers has filled them with random numbers
+                options = place.options | {"dtype": getattr(torch, dtype), "output_loading_info": True}
+                if config is not None:
+                    options |= {"config": config, "ignore_mismatched_sizes": True}
+                model, report = auto.from_pretrained(place.location, **options)
+                if report["missing_keys"] and config is None:  # transformers has filled them at random
                     kind = "language model" if causal else "sequence classifier"
                     raise _UntrainedError(
                         f"{self.model} is not a trained {kind}: it has no weights for "
@@ -104,7 +106,7 @@ class Source:
                     )
                 return model
 
-            if place.gguf is None:
+            if place.gguf is None or config is not None:
                 return load()
             model = gguf_cache.cached_model(place.gguf, auto, dtype, load)
             model.name_or_path = model.config.name_or_path = place.location  # not the cache's folder

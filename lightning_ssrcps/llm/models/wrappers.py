@@ -28,6 +28,11 @@ def bare_model(model: nn.Module) -> PreTrainedModel:
     raise ValueError(f"Expected a transformers model, a name or a path, got a {type(model).__name__}.")
 
 
+def has_head(model: PreTrainedModel) -> bool:
+    """Whether it is a sequence classifier."""
+    return any(kind.__name__.endswith("ForSequenceClassification") for kind in type(model).__mro__)
+
+
 def input_device(model: nn.Module) -> torch.device:
     """Where to put the tokens. The weights of an offloaded layer are on no real device between calls."""
     device = next(model.parameters()).device

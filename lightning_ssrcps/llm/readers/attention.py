@@ -62,7 +62,9 @@ def following(plan: Plan, config: PreTrainedConfig) -> Iterator[None]:
         token = _plan.set(plan)
         try:
             config._attn_implementation = STAND_INS[original]
-            yield
+            # Layers that were compiled in place would be compiled again for every plan.
+            with torch.compiler.set_stance("force_eager"):
+                yield
         finally:
             config._attn_implementation = original
             _plan.reset(token)

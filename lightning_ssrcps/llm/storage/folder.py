@@ -57,7 +57,7 @@ def write_folder(
     folder.mkdir(parents=True, exist_ok=True)
     saved_adapters = None
     # A PeftModel knows the name of its base model, but not where its adapters came from.
-    if adapters.configs(classifier.model) and not classifier.loaded_by_name:
+    if adapters.configs(classifier.model) and not classifier.source_has_adapters:
         saved_adapters = asdict(adapters.SavedAdapters.write(classifier.model, folder / ADAPTERS))
     template = classifier.template
     settings = {
@@ -148,8 +148,10 @@ class SavedFolder:
         if settings["adapters"] and not isinstance(model, torch.nn.Module):
             require_extra("peft", "peft")
             source = Source.of(model, None, settings["revision"])
-            base = source.load_model(settings["dtype"], causal=settings["template"] is not None)
-            model = adapters.SavedAdapters(**settings["adapters"]).attach(base, self.path / ADAPTERS)
+            saved, place = adapters.SavedAdapters(**settings["adapters"]), self.path / ADAPTERS
+            causal = settings["template"] is not None
+            base = source.load_model(settings["dtype"], causal, None if causal else saved.base_config(place))
+            model = saved.attach(base, place)
         options = ("steps", "step_tokens", "max_tokens", "revision", "skip_thinking")
         return TextClassifier(
             model,

@@ -14,7 +14,7 @@ from lightning_ssrcps.files import atomic_write
 from lightning_ssrcps.inference.calling import evaluating
 from lightning_ssrcps.inference.fingerprint import fingerprint
 from lightning_ssrcps.llm.classifier import TextClassifier
-from lightning_ssrcps.llm.models.identity import digest
+from lightning_ssrcps.llm.models.identity import describe_unsaved, digest
 from lightning_ssrcps.llm.models.wrappers import input_device, offloaded
 from lightning_ssrcps.llm.progress import counting, working
 from lightning_ssrcps.llm.prompts.cutting import Encoded
@@ -60,13 +60,12 @@ def collect_logits(
 def _rule_keys(classifier: TextClassifier) -> list[str]:
     """Identify everything that the saved logits depend on, which the bias is not part of.
 
-    The first key adds the buffers that are not saved with the weights, such as the rotary table. The second
-    finds the outputs of releases that did not.
+    The first key adds what is not saved with the weights, such as the rotary table. The second finds the
+    outputs of releases that did not.
     """
     state = classifier.model.state_dict() | offloaded(classifier.model)
     key = digest(fingerprint({**state, "_extra_state": classifier.rule()}))
-    unsaved = {name: buffer for name, buffer in classifier.model.named_buffers() if name not in state}
-    return [digest(key + fingerprint(unsaved)), key]
+    return [digest(key + describe_unsaved(classifier.model)), key]
 
 
 class _Store:
