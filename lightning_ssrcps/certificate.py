@@ -115,7 +115,7 @@ class Certificate:
 
     def with_task(self, task: Task | None) -> "Certificate":
         """Put back the functions of a task that was stored without them. Its settings must match."""
-        if task is None:
+        if task is None or task == self.task:
             return self
         if encode(task) != encode(self.task):
             raise ValueError(f"The certificate is for {self.task}, not for {task}.")

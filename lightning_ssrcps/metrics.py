@@ -7,8 +7,25 @@ from torch import Tensor
 from torchmetrics import Metric
 
 from lightning_ssrcps.tasks.inputs import class_labels
+from lightning_ssrcps.tasks.positions import (
+    PADDING,
+    IgnoreIndex,
+    binary_labels,
+    checked_ignore_index,
+    dense_labels,
+)
 
-__all__ = ["AccuracyGap", "AccuracyGapByStep", "Coverage", "SetSize", "ShareRead"]
+__all__ = [
+    "AccuracyGap",
+    "AccuracyGapByStep",
+    "ClassCoverage",
+    "Coverage",
+    "ExampleRecall",
+    "IntervalCoverage",
+    "IntervalWidth",
+    "SetSize",
+    "ShareRead",
+]
 
 
 class _Mean(Metric):
@@ -30,8 +47,48 @@ class _Mean(Metric):
         return self.total / self.count
 
 
-class Coverage(_Mean):
-    """The share of boolean sets [examples, classes] that hold the label [examples].
+class _MeanShare(_Mean):
+    """The mean of each example's share, among the examples that have something to take a share of."""
+
+    def __init__(self, shape: tuple[int, ...] = (), **kwargs: Any) -> None:
+        super().__init__(shape, torch.float32, **kwargs)
+
+    def _add_shares(self, part: Tensor, whole: Tensor) -> None:
+        self.total += (part / whole.clamp(min=1)).sum(dim=0)
+        self.count += (whole > 0).sum(dim=0)
+
+
+class _OfSets(_MeanShare):
+    """Sets are boolean: [examples, classes], or with a set for each position as `DenseSets` gives them."""
+
+    def __init__(self, class_dim: int = 1, ignore_index: IgnoreIndex = PADDING, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.class_dim, self.ignore_index = class_dim, checked_ignore_index(ignore_index)
+
+    def _by_position(self, sets: Tensor) -> Tensor:
+        """[examples, classes, positions]"""
+        if sets.dtype != torch.bool or sets.ndim < 2:
+            raise ValueError(
+                f"`sets` must be boolean [examples, classes, ...], got {sets.dtype} {list(sets.shape)}."
+            )
+        return sets.movedim(self.class_dim, 1).unsqueeze(-1).flatten(2)
+
+    def _labels(self, sets: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+        """The labels [examples, positions], and which of them count."""
+        if sets.ndim > 2:
+            return dense_labels(target, sets.shape, self.class_dim, self.ignore_index)
+        labels = class_labels(target, *sets.shape)[:, None]
+        return labels, torch.ones_like(labels, dtype=torch.bool)
+
+    def _hits(self, sets: Tensor, target: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Whether each position's set holds its label, the labels, and which of them count."""
+        flat = self._by_position(sets)
+        labels, counted = self._labels(sets, target)
+        return flat.gather(1, labels[:, None])[:, 0] & counted, labels, counted
+
+
+class Coverage(_OfSets):
+    """The share of sets that hold their label. With a set for each position, each example weighs the same.
 
     >>> Coverage()(torch.tensor([[True, False], [True, False]]), torch.tensor([0, 1]))
     tensor(0.5000)
@@ -40,11 +97,43 @@ class Coverage(_Mean):
     higher_is_better = True
 
     def update(self, sets: Tensor, target: Tensor) -> None:
-        self._add(_checked(sets).gather(1, class_labels(target, *sets.shape)[:, None]))
+        hits, _, counted = self._hits(sets, target)
+        self._add_shares(hits.sum(dim=1), counted.sum(dim=1))
 
 
-class SetSize(_Mean):
-    """The mean size of boolean sets [examples, classes].
+class ClassCoverage(_OfSets):
+    """The coverage of each class, among the examples that have it: [classes], with NaN if none does.
+
+    A `target` in the shape of the sets holds a 0 or 1 for each class, as for `MultiLabel`.
+
+    >>> ClassCoverage(3)(torch.tensor([[True, False, False]] * 2), torch.tensor([0, 1]))
+    tensor([1., 0., nan])
+    """
+
+    higher_is_better = True
+
+    def __init__(
+        self, classes: int, class_dim: int = 1, ignore_index: IgnoreIndex = PADDING, **kwargs: Any
+    ) -> None:
+        super().__init__(class_dim, ignore_index, shape=(classes,), **kwargs)
+
+    def update(self, sets: Tensor, target: Tensor) -> None:
+        flat = self._by_position(sets)
+        if flat.shape[1] != len(self.count):
+            raise ValueError(f"Expected sets of {len(self.count)} classes, got {flat.shape[1]}.")
+        if target.shape == sets.shape:
+            positive = self._by_position(binary_labels(target, sets.shape, self.ignore_index)[0])
+            self._add_shares((flat & positive).sum(dim=2), positive.sum(dim=2))
+        else:
+            hits, labels, counted = self._hits(sets, target)
+            zeros = labels.new_zeros(flat.shape[:2])
+            self._add_shares(
+                zeros.scatter_add(1, labels, hits.long()), zeros.scatter_add(1, labels, counted.long())
+            )
+
+
+class SetSize(_OfSets):
+    """The mean size of a set. Give the `target` too, to leave out the positions that it ignores.
 
     >>> SetSize()(torch.tensor([[True, True], [True, False]]))
     tensor(1.5000)
@@ -52,8 +141,73 @@ class SetSize(_Mean):
 
     higher_is_better = False
 
-    def update(self, sets: Tensor) -> None:
-        self._add(_checked(sets).sum(dim=1))
+    def update(self, sets: Tensor, target: Tensor | None = None) -> None:
+        sizes = self._by_position(sets).sum(dim=1)
+        counted = torch.ones_like(sizes) if target is None else self._labels(sets, target)[1]
+        self._add_shares((sizes * counted).sum(dim=1), counted.sum(dim=1))
+
+
+class ExampleRecall(_MeanShare):
+    """The mean share of an example's positives that are predicted, among the examples that have any.
+
+    >>> ExampleRecall()(torch.tensor([[True, False], [True, False]]), torch.tensor([[1, 1], [0, 0]]))
+    tensor(0.5000)
+    """
+
+    higher_is_better = True
+
+    def __init__(self, ignore_index: IgnoreIndex = None, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.ignore_index = checked_ignore_index(ignore_index)
+
+    def update(self, predicted: Tensor, target: Tensor) -> None:
+        if predicted.dtype != torch.bool or predicted.ndim < 2:
+            raise ValueError(
+                f"`predicted` must be boolean [examples, ...], got {predicted.dtype} {list(predicted.shape)}."
+            )
+        positive = binary_labels(target, predicted.shape, self.ignore_index)[0]
+        self._add_shares((predicted & positive).flatten(1).sum(dim=1), positive.flatten(1).sum(dim=1))
+
+
+class IntervalCoverage(_Mean):
+    """The share of examples whose intervals [examples, ..., 2] hold all of their targets that are not NaN.
+
+    >>> IntervalCoverage()(torch.tensor([[0.0, 1.0], [0.0, 1.0]]), torch.tensor([0.5, 2.0]))
+    tensor(0.5000)
+    """
+
+    higher_is_better = True
+
+    def update(self, intervals: Tensor, target: Tensor) -> None:
+        low, high = _ends(intervals)
+        target = target.unsqueeze(-1).flatten(1)
+        if target.shape != low.shape:
+            raise ValueError(
+                f"Intervals {list(intervals.shape)} need one target each, got {list(target.shape)}."
+            )
+        missing = target.isnan()
+        covered = (missing | ((low <= target) & (target <= high))).all(dim=1)
+        self._add(covered[~missing.all(dim=1)])
+
+
+class IntervalWidth(_Mean):
+    """The mean width of intervals [examples, 2], or of each target's for [examples, targets, 2].
+
+    >>> IntervalWidth(targets=2)(torch.tensor([[[0.0, 1.0], [10.0, 30.0]]]))
+    tensor([ 1., 20.])
+    """
+
+    higher_is_better = False
+
+    def __init__(self, targets: int = 1, **kwargs: Any) -> None:
+        super().__init__((targets,) if targets > 1 else (), torch.float32, **kwargs)
+
+    def update(self, intervals: Tensor) -> None:
+        low, high = _ends(intervals)
+        if low.shape[1] != self.total.numel():
+            raise ValueError(f"The intervals are for {low.shape[1]} targets. Pass `targets={low.shape[1]}`.")
+        self.total += (high - low).sum(dim=0).reshape_as(self.total)
+        self.count += len(low)
 
 
 class AccuracyGap(_Mean):
@@ -109,10 +263,13 @@ class ShareRead(_Mean):
         self._add((step + 1) / steps)
 
 
-def _checked(sets: Tensor) -> Tensor:
-    if sets.dtype != torch.bool or sets.ndim != 2:
-        raise ValueError(f"`sets` must be boolean [examples, classes], got {sets.dtype} {list(sets.shape)}.")
-    return sets
+def _ends(intervals: Tensor) -> tuple[Tensor, ...]:
+    """The low and the high ends, each [examples, targets]."""
+    if intervals.ndim < 2 or intervals.shape[-1] != 2 or not intervals.is_floating_point():
+        raise ValueError(
+            f"`intervals` must be floats [examples, ..., 2], got {intervals.dtype} {list(intervals.shape)}."
+        )
+    return intervals.unsqueeze(1).flatten(1, -2).unbind(dim=-1)
 
 
 def _lost(early: Tensor, full: Tensor, target: Tensor) -> Tensor:

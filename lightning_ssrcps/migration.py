@@ -55,4 +55,16 @@ def _from_format_1(data: dict[str, Any]) -> dict[str, Any]:
         "route": None,
         "tensors": {},
     }
-    return added | data | {"format_version": 2}
+    return added | data | {"format_version": 2, "task": _as_promised(data["task"])}
+
+
+def _as_promised(task: Any) -> Any:
+    """In format 1, MultiLabel("fnr") took an example with no positives for a success, wrapped or not."""
+    if isinstance(task, list):
+        return [_as_promised(item) for item in task]
+    if not isinstance(task, dict):
+        return task
+    settings = {name: _as_promised(value) for name, value in task.items()}
+    if task.get("type") == "MultiLabel" and task.get("control") == "fnr":
+        settings["count_empty"] = True
+    return settings

@@ -32,7 +32,7 @@ def search(task: Task, goal: Goal, evidence: Evidence, seed: int) -> Finding:
     n, big_n = len(evidence.true), len(evidence.unlabeled)
     labeled_order, draws = rng.permutation(n), rng.random(n)
     evidence = evidence.rows(labeled_order, rng.permutation(big_n))
-    if goal.method.imputation != "expected":
+    if goal.method.imputation != "expected" or task.always_draws:
         # One draw an example serves its true and its imputed label.
         tables = [(evidence.true, draws), (evidence.imputed, draws), (evidence.unlabeled, rng.random(big_n))]
         evidence = Evidence(*(task.realize(table, u) if len(table) else table for table, u in tables))

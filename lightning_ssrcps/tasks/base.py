@@ -61,6 +61,7 @@ class Task(ABC):
     registry: ClassVar[dict[str, type["Task"]]] = {}
     stepwise: ClassVar[bool] = False  # served by EarlyExitModule
     outputs_optional: ClassVar[bool] = False  # the labels alone give the losses
+    always_draws: ClassVar[bool] = False  # `realize` is called for `auto` too
     delta_split: ClassVar[float | None] = None  # the default of method="binary"
 
     def __init_subclass__(cls) -> None:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,6 +14,7 @@ from lightning_ssrcps.caveats import Caveat
 from lightning_ssrcps.evidence import Evidence, Table
 from lightning_ssrcps.methods.base import Method
 from lightning_ssrcps.tasks.base import Finding, Goal, Promise, Task, Threshold
+from lightning_ssrcps.tasks.cutoffs import as_tuple, is_captured
 from lightning_ssrcps.tasks.dependence import group_caveats
 from lightning_ssrcps.tasks.inputs import as_tensor, class_labels
 from lightning_ssrcps.tasks.threshold import ThresholdTask
@@ -60,8 +61,9 @@ class PerGroup(Task):
         self.task.check(method, alpha)
 
     def check_threshold(self, threshold: Threshold) -> None:
-        if not isinstance(threshold, tuple) or len(threshold) != len(self.groups):
+        if not isinstance(threshold, tuple) or not threshold or len(threshold) % len(self.groups):
             raise ValueError(f"PerGroup takes {len(self.groups)} thresholds, got {threshold}.")
+        self.task.check_threshold(self._each(threshold)[0])
 
     def parse(self, outputs: Any) -> Grouped:
         if not isinstance(outputs, tuple | list) or len(outputs) != 2:
@@ -83,16 +85,32 @@ class PerGroup(Task):
         return self.task.features(outputs[0])
 
     def predict(self, outputs: Grouped, threshold: Sequence[float], generator: Any = None) -> Tensor:
-        members, order = _by_group(outputs, threshold)
+        if is_captured():  # a graph cannot branch on who is present, so it applies every group's rule
+            values, groups = outputs
+            each = torch.stack([self.task.predict(values, q) for q in self._each(threshold)], dim=1)
+            return each[torch.arange(values.shape[0], device=groups.device), groups]
+        members, order = _by_group(outputs, self._each(threshold))
         return torch.cat([self.task.predict(rows, q, generator) for rows, q in members])[order]
 
     def measure(self, outputs: Grouped, threshold: Sequence[float]) -> dict[str, Tensor]:
-        members, order = _by_group(outputs, threshold)
+        members, order = _by_group(outputs, self._each(threshold))
         parts = [self.task.measure(rows, q) for rows, q in members]
         return {
             name: torch.cat([part[name] for part in parts])[order.to(parts[0][name].device)]
             for name in parts[0]
         }
+
+    def delivers(self, evidence: Evidence, threshold: Sequence[float]) -> dict[str, float]:
+        totals: dict[str, float] = {}
+        shares = np.bincount(evidence.inputs["group"], minlength=len(self.groups)) / len(evidence.inputs)
+        for index, q in enumerate(self._each(threshold)):
+            own = _own(evidence, index)
+            if shares[index] and not len(own.true):  # some tasks can tell only from labeled examples
+                return {}
+            if shares[index]:
+                for name, value in self.task.delivers(own, q).items():
+                    totals[name] = totals.get(name, 0.0) + float(shares[index] * value)
+        return totals
 
     def reduce(self, outputs: Grouped, labels: Tensor) -> Table:
         columns: dict[str, Table | Tensor] = {
@@ -142,7 +160,7 @@ class PerGroup(Task):
             return Finding((self.task.safe_threshold,) * len(self.groups), caveats=tuple(caveats))
         worths = [finding.worth for finding in findings if finding.worth is not None]
         return Finding(
-            tuple(cast(float, finding.threshold) for finding in findings),
+            _joined([finding.threshold for finding in findings]),
             "; ".join(sorted({finding.test for finding in findings if finding.test})) or None,
             sum(worths) if worths else None,
             tuple(caveats),
@@ -150,11 +168,11 @@ class PerGroup(Task):
 
     def example_losses(self, outputs: Grouped, labels: Tensor, threshold: Sequence[float]) -> Array:
         """The served rule's losses, [examples, groups], with NaN where an example does not count."""
-        values, groups = outputs
+        (values, groups), each = outputs, self._each(threshold)
         losses = np.full((len(values), len(self.groups)), np.nan)
         for group in groups.unique().tolist():
             rows = groups == group
-            own = self.task.example_losses(values[rows], labels[rows.to(labels.device)], threshold[group])
+            own = self.task.example_losses(values[rows], labels[rows.to(labels.device)], each[group])
             losses[rows.numpy(force=True), group] = own[:, 0]
         return losses
 
@@ -162,8 +180,22 @@ class PerGroup(Task):
         return Promise(f"in group {self.groups[index]!r}, {self.task.describe()}", alpha, self.bounds)
 
     def risk(self, table: Table, threshold: Sequence[float]) -> float:
-        risks = [self.task.risk(_members(table, index), q) for index, q in enumerate(threshold)]
+        risks = [self.task.risk(_members(table, index), q) for index, q in enumerate(self._each(threshold))]
         return max((risk for risk in risks if not math.isnan(risk)), default=math.nan)
+
+    def _each(self, threshold: Sequence[float]) -> list[Any]:
+        """Each group's threshold. With several regression targets, that is a run of as many."""
+        size = len(threshold) // len(self.groups)
+        if size == 1:
+            return list(threshold)
+        return [tuple(threshold[start : start + size]) for start in range(0, len(threshold), size)]
+
+
+def _joined(thresholds: list[Threshold]) -> tuple[float, ...]:
+    """The inverse of `_each`. A group with no labels has one safe threshold for all targets."""
+    runs = [as_tuple(threshold) for threshold in thresholds]
+    size = max(map(len, runs))
+    return tuple(value for run in runs for value in run * (size // len(run)))
 
 
 def _own(evidence: Evidence, group: int) -> Evidence:

@@ -8,6 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from lightning_ssrcps.bounds.checks import Array, check_between
+from lightning_ssrcps.caveats import Caveat
 from lightning_ssrcps.evidence import Column, Evidence, Table
 from lightning_ssrcps.methods.base import Method, Verdict
 from lightning_ssrcps.tasks.base import Goal, Promise
@@ -82,6 +83,12 @@ class Joint(ThresholdTask):
 
     def looks_like_probabilities(self, outputs: Tensor) -> bool:
         return self.task.looks_like_probabilities(outputs)
+
+    def features(self, outputs: Tensor) -> Tensor:
+        return self.task.features(outputs)
+
+    def review(self, evidence: Evidence) -> list[Caveat]:
+        return self.task.review(evidence.part("0"))
 
     def predict(self, outputs: Tensor, threshold: float, generator: Any = None) -> Any:
         return self.task.predict(outputs, threshold, generator)

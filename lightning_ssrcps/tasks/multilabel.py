@@ -1,9 +1,8 @@
-"""Multi-label sets and segmentation masks."""
+"""Multi-label sets and binary masks."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any, Literal
 
 import numpy as np
@@ -11,46 +10,60 @@ import torch
 from torch import Tensor
 
 from lightning_ssrcps.bounds.checks import Array
-from lightning_ssrcps.evidence import Table
+from lightning_ssrcps.caveats import Caveat
+from lightning_ssrcps.evidence import Evidence, Table
+from lightning_ssrcps.tasks import positions, sketches
 from lightning_ssrcps.tasks.base import Goal
-from lightning_ssrcps.tasks.grids import easiest_first, unit_grid
-from lightning_ssrcps.tasks.inputs import as_float, check_finite, in_unit_range
-from lightning_ssrcps.tasks.threshold import TabulatedTask
+from lightning_ssrcps.tasks.cutoffs import LARGE, Cutoff, from_log_odds
+from lightning_ssrcps.tasks.grids import easiest_first
+from lightning_ssrcps.tasks.inputs import as_float, in_unit_range, refuse_rows
+from lightning_ssrcps.tasks.shares import ShareTask, mean_size, sketch_table, weigh
 
 RISKS = {
     "fnr": "the mean share of an example's positives that are missed",
     "fdr": "the mean share of an example's predicted positives that are false",
 }
+SAMPLED = 2**15  # of a larger mask's pixels, a surrogate reads so many
 
 
 @dataclass(frozen=True)
-class MultiLabel(TabulatedTask):
+class MultiLabel(ShareTask):
     """Every label or pixel whose sigmoid reaches the threshold.
 
     Logits have any shape [examples, ...], and labels are 0 or 1 in the same shape.
 
     Args:
-        control: "fnr" is each example's share of positives missed, and "fdr" its share of predictions that
-            are false. Either is 0 where there is nothing to divide by. The FDR is not monotone, so a fifth
-            of the labels is spent on the order of the walk, unless you give a `grid`.
+        control: "fnr" is each example's share of positives missed, among the examples that have any. "fdr"
+            is its share of predictions that are false, or 0 if it has none. The FDR is not monotone, so a
+            fifth of the labels is spent on the order of the walk, unless you give a `grid`.
+        ignore_index: a label, or several, that is neither positive nor negative. NaN never is either.
+        count_empty: for "fnr", take an example with no positives for a success. That is what certificates
+            of format 1 promised. Where many are empty, it certifies a rule that finds nothing.
 
     >>> MultiLabel("fnr").predict(torch.tensor([[-2.0, 0.0, 3.0]]), threshold=0.3)
     tensor([[False,  True,  True]])
     """
 
     control: str = "fnr"
+    ignore_index: positions.IgnoreIndex = None
+    count_empty: bool = field(default=False, kw_only=True, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.control not in RISKS:
             raise ValueError(f"`control` must be one of {list(RISKS)}, got {self.control!r}.")
+        object.__setattr__(self, "ignore_index", positions.checked_ignore_index(self.ignore_index))
 
     def describe(self) -> str:
-        return RISKS[self.control]
+        if self.control == "fdr":
+            return RISKS["fdr"]
+        if self.count_empty:
+            return f"{RISKS['fnr']}, counting an example with no positives as 0,"
+        return f"{RISKS['fnr']}, among the examples that have any,"
 
     @property
-    def is_binary(self) -> bool:
-        return False
+    def is_monotone(self) -> bool:
+        return self.control == "fnr"
 
     @property
     def safe_threshold(self) -> float:
@@ -60,18 +73,24 @@ class MultiLabel(TabulatedTask):
     def pilot(self) -> Literal["labels"] | None:
         return "labels" if self.control == "fdr" else None
 
-    @cached_property
-    def levels(self) -> Sequence[float]:
-        return sorted(self.grid or unit_grid(200, tail_ratio=1.5).tolist())
-
     def rule_key(self) -> object:
         return MultiLabel
+
+    def cutoff(self, value: float) -> float:
+        return from_log_odds(value, higher_is_safer=self.control == "fdr")
+
+    def level(self, threshold: float) -> float:
+        return threshold.exact if isinstance(threshold, Cutoff) else _lowest_logit(threshold)
 
     def parse(self, outputs: Any) -> Tensor:
         logits = as_float(outputs, "logits")
         if logits.ndim < 2 or 0 in logits.shape[1:]:
-            raise ValueError(f"MultiLabel takes logits of shape [examples, ...], got {list(logits.shape)}.")
-        check_finite(logits.flatten(1).amax(dim=1), "logits")
+            raise ValueError(
+                f"MultiLabel takes logits of shape [examples, ...], got {list(logits.shape)}. For one logit "
+                "an example, use BinaryDecision."
+            )
+        peak = logits.flatten(1).amax(dim=1)
+        refuse_rows(peak.isnan(), "The logits contain NaN. Check the model for divergence.")
         return logits
 
     def classes(self, outputs: Tensor) -> int | None:
@@ -80,69 +99,152 @@ class MultiLabel(TabulatedTask):
     def looks_like_probabilities(self, outputs: Tensor) -> bool:
         return in_unit_range(outputs)
 
+    def features(self, outputs: Tensor) -> Tensor:
+        if outputs.ndim == 2:
+            return super().features(outputs)
+        flat = outputs.flatten(1)
+        return torch.stack([flat.amax(dim=1), flat[:, 0]], dim=1)  # no place: it would depend on the size
+
+    def scores(self, outputs: Tensor, generator: Any = None) -> Tensor:
+        return outputs.clamp(-LARGE, LARGE)
+
     def predict(self, outputs: Tensor, threshold: float, generator: Any = None) -> Tensor:
-        return _probability(outputs) >= threshold
+        if isinstance(threshold, Cutoff):
+            return self.scores(outputs).double() >= threshold.exact
+        return outputs.double().sigmoid() >= threshold
 
     def measure(self, outputs: Tensor, threshold: float) -> dict[str, Tensor]:
         return {"set_size": self.predict(outputs, threshold).flatten(1).sum(dim=1)}
 
+    def delivers(self, evidence: Evidence, threshold: float) -> dict[str, float]:
+        return {"set_size": mean_size(evidence.true.part("sizes"), self.level(threshold))}
+
     def reduce(self, outputs: Tensor, labels: Tensor) -> Table:
-        return self._tabulate(outputs, _zeros_and_ones(labels, outputs, "labels"))
+        scores = self.scores(outputs).flatten(1)
+        positive, counted = (part.flatten(1) for part in self._read(outputs, labels))
+        if self.control == "fnr":
+            table = sketch_table(*sketches.by_rank(scores, positive))
+        else:  # counted from the top, and rounded so that the FDR can only come out too high
+            found = sketches.by_rank(-scores, positive, overcount=False)
+            table = _discoveries(found, sketches.by_rank(-scores, counted & ~positive), counted.any(dim=1))
+        return Table({**table.columns, **self._notes(outputs, counted)})
 
     def impute(self, outputs: Tensor, imputed: Tensor | None) -> Tensor:
         return self._belief(outputs, imputed) > 0.5
 
     def surrogate(self, outputs: Tensor, imputed: Tensor | None) -> Table:
-        return self._tabulate(outputs, self._belief(outputs, imputed))
+        scores, belief = outputs.flatten(1), self._belief(outputs, imputed).flatten(1)
+        live = scores > -math.inf
+        if self.control == "fnr":
+            table = sketch_table(*_expected_positives(scores, belief))
+        else:
+            scores, belief, real = _sampled(scores, belief)
+            found, false = (sketches.by_weight(-scores, part * real) for part in (belief, 1 - belief))
+            table = _discoveries(found, false, live.any(dim=1))
+        return Table({**table.columns, "padding": positions.padding_table(live, live)})
+
+    def loss(self, table: Table, threshold: float) -> Array:
+        if self.control == "fnr":
+            return super().loss(table, threshold)
+        level = np.float64(self.level(threshold))
+        found, false = (weigh(part, part["score"] >= level) for part in (table, table.part("false")))
+        return false / np.maximum(found + false, 1e-30)
+
+    def weight(self, table: Table) -> Array | None:
+        if self.control == "fdr":
+            return table["labeled"]
+        return None if self.count_empty else super().weight(table)
+
+    def example_losses(self, outputs: Tensor, labels: Tensor, threshold: float) -> Array:
+        predicted, (positive, counted) = self.predict(outputs, threshold), self._read(outputs, labels)
+        whole = positive if self.control == "fnr" else predicted & counted
+        wrong = whole & (predicted != positive)
+        losses = positions.shares(wrong.flatten(1).sum(dim=1), whole.flatten(1).sum(dim=1))
+        if self.control == "fdr" or self.count_empty:
+            has_labels = counted.flatten(1).any(dim=1).numpy(force=True)
+            losses = np.where(has_labels, np.nan_to_num(losses), np.nan)
+        return losses[:, None]
+
+    def review(self, evidence: Evidence) -> list[Caveat]:
+        return positions.padding_caveats(evidence.part("padding"))
 
     def candidates(self, pilot: Table, n: int, goal: Goal) -> Array:
+        grid = super().candidates(pilot, n, goal)
         if self.control == "fnr":
-            return np.array(self.levels)
-        grid = np.array(self.levels)[::-1]
-        return easiest_first(grid, np.array([self.difficulty(pilot, q, goal.alpha) for q in grid]))
+            return grid
+        difficulty = [self.difficulty(pilot, self.cutoff(value), goal.alpha) for value in grid[::-1]]
+        return easiest_first(grid[::-1], np.array(difficulty))
 
-    def _tabulate(self, outputs: Tensor, positive: Tensor) -> Table:
-        """Losses at every level from one histogram an example, so masks are never compared level by level."""
-        probability = _probability(outputs).flatten(1)
-        # An entry is predicted at every level whose index is below its bin.
-        bins = torch.bucketize(probability, probability.new_tensor(self.levels), right=True)
+    # For PerClass. The classes are in dimension 1.
 
-        def left_out(weight: Tensor) -> Tensor:
-            """The weight not predicted at each level, and all of it in a last column."""
-            return weight.new_zeros(len(bins), len(self.levels) + 1).scatter_add_(1, bins, weight).cumsum_(1)
+    def reduce_by_class(self, outputs: Tensor, labels: Tensor) -> Table:
+        positive, counted = self._read(outputs, labels)
+        sketch = sketches.by_rank(_class_rows(self.scores(outputs)), _class_rows(positive))
+        return Table({**sketches.by_class(sketch, len(outputs)), **self._notes(outputs, counted.flatten(1))})
 
-        if self.control == "fnr":
-            missed = left_out(positive.flatten(1))
-            losses = missed[:, :-1] / missed[:, -1:]
-        else:
-            negative, every = left_out(1 - positive.flatten(1)), left_out(torch.ones_like(probability))
-            losses = (negative[:, -1:] - negative[:, :-1]) / (every[:, -1:] - every[:, :-1])
-        return Table({"losses": losses.nan_to_num_(0.0).float()})
+    def surrogate_by_class(self, outputs: Tensor, imputed: Tensor | None) -> Table:
+        sketch = _expected_positives(_class_rows(outputs), _class_rows(self._belief(outputs, imputed)))
+        live = outputs.flatten(1) > -math.inf
+        return Table(
+            {**sketches.by_class(sketch, len(outputs)), "padding": positions.padding_table(live, live)}
+        )
+
+    def losses_by_class(self, sets: Tensor, labels: Tensor) -> Array:
+        positive = self._read(sets, labels)[0].unsqueeze(-1).flatten(2)
+        return positions.shares((positive & ~sets.reshape_as(positive)).sum(dim=2), positive.sum(dim=2))
+
+    def _read(self, outputs: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
+        return positions.binary_labels(labels.to(outputs.device), outputs.shape, self.ignore_index)
+
+    def _notes(self, outputs: Tensor, counted: Tensor) -> dict[str, Table]:
+        """What `delivers` and `review` read."""
+        flat = outputs.flatten(1)
+        # Every so many entries will do for an estimate. An odd step does not fall in with even image sizes.
+        step = flat.shape[1] // SAMPLED | 1
+        places, sketch = sketches.from_the_top(self.scores(flat[:, ::step]))
+        classes = places * step // (flat.shape[1] // outputs.shape[1])
+        sizes = Table({"score": sketch.score, "weight": sketch.weight * step, "class": classes.int()})
+        return {"sizes": sizes, "padding": positions.padding_table(flat > -math.inf, counted)}
 
     def _belief(self, outputs: Tensor, imputed: Tensor | None) -> Tensor:
-        if imputed is not None and not imputed.is_floating_point():
-            return _zeros_and_ones(imputed, outputs, "imputed labels")
-        return _probability(
-            outputs if imputed is None else _shaped_like(self.parse(imputed), outputs, "imputer's logits")
-        )
+        """The imputer's probability that each label is positive."""
+        if imputed is None:
+            return outputs.sigmoid()
+        if imputed.is_floating_point():
+            return positions.shaped_like(self.parse(imputed), outputs.shape, "imputer's logits").sigmoid()
+        return positions.binary_labels(imputed, outputs.shape, self.ignore_index, "imputed labels")[0].float()
 
 
-def _probability(logits: Tensor) -> Tensor:
-    return logits.double().sigmoid()
+def _class_rows(values: Tensor) -> Tensor:
+    """[examples * classes, positions]"""
+    return values.unsqueeze(-1).flatten(2).flatten(0, 1)
 
 
-def _shaped_like(values: Tensor, outputs: Tensor, what: str) -> Tensor:
-    if values.squeeze().shape != outputs.squeeze().shape:  # a mask may lack the logits' channel of one
-        raise ValueError(
-            f"Each example's {what} must have the shape of its logits, {list(outputs.shape[1:])}, "
-            f"got {list(values.shape[1:])}."
-        )
-    return values.reshape(outputs.shape)
+def _sampled(scores: Tensor, belief: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Scores and beliefs at places that are not padding, and which of the results are real."""
+    places, real = sketches.spread_over(scores > -math.inf, SAMPLED)
+    return scores.gather(1, places).clamp(-LARGE, LARGE), belief.gather(1, places), real
 
 
-def _zeros_and_ones(labels: Tensor, outputs: Tensor, what: str) -> Tensor:
-    labels = _shaped_like(labels, outputs, what).double()
-    bad = (labels != 0) & (labels != 1)
-    if bad.any():
-        raise ValueError(f"The {what} must be 0 or 1, got {labels[bad][0].item():g}. Binarize them first.")
-    return labels
+def _expected_positives(scores: Tensor, belief: Tensor) -> sketches.Sketch:
+    scores, belief, real = _sampled(scores, belief)
+    return sketches.expected(scores, belief * real)
+
+
+def _discoveries(found: sketches.Sketch, false: sketches.Sketch, labeled: Tensor) -> Table:
+    """The table for the FDR, from sketches of the negated scores of positives and of negatives."""
+    true_table, false_table = (sketch_table(-part.score, part.weight) for part in (found, false))
+    return Table({**true_table.columns, "false": false_table, "labeled": labeled.double()})
+
+
+@lru_cache(maxsize=4096)
+def _lowest_logit(threshold: float) -> float:
+    """The lowest logit whose sigmoid, as torch rounds it, reaches a threshold that is a plain probability."""
+    if not 0 < threshold <= 1:
+        return math.inf if threshold > 1 else -math.inf
+    low, high = -800.0, 40.0  # the sigmoid is 0 at one and 1 at the other
+    for _ in range(12):
+        trials = torch.linspace(low, high, 65, dtype=torch.float64)
+        first = int((trials.sigmoid() >= threshold).byte().argmax())
+        low, high = trials[max(first - 1, 0)].item(), trials[first].item()
+    return high

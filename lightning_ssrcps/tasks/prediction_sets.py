@@ -89,7 +89,7 @@ class PredictionSets(ThresholdTask):
                 return {"set_size": float(included.sum(axis=1).mean())}
             table = evidence.true
         sketch = table.part("sketch")
-        level = threshold.exact if isinstance(threshold, Cutoff) else self._to_exact(threshold)
+        level = self.exact_level(threshold)
         included = 1 - _missed(sketch["low"], sketch["width"], level).mean(axis=0)
         ranks = _sketch_ranks(int(sketch["classes"][0]))
         return {"set_size": float(np.interp(np.arange(ranks[-1] + 1), ranks, included).sum())}
@@ -149,6 +149,28 @@ class PredictionSets(ThresholdTask):
     def jumps(self, table: Table) -> Array | None:
         return table["exact"][:, 0] if self._is_fixed(table) else None
 
+    def exact_level(self, threshold: float) -> float:
+        """The inverse of `cutoff`."""
+        if isinstance(threshold, Cutoff):
+            return threshold.exact
+        if self.score == "lac":
+            return -math.log1p(-threshold) if threshold < 1 else math.inf
+        return threshold - 1 if self.score == "aps" else threshold
+
+    def class_scores(self, logits: Tensor) -> tuple[Tensor, Tensor]:
+        """`low` and `width` for every class, on the scale of `exact_level`. Ties go by the classes' order."""
+        if not self._ranked:
+            low = self._plain_scores(logits, exact=True)
+            return low, low.new_zeros(()).expand_as(low)
+        # A graph's sort is stable as it is, and ONNX cannot be asked for that.
+        ranked, order = (
+            logits.sort(dim=1, descending=True)
+            if is_captured()
+            else logits.sort(dim=1, descending=True, stable=True)
+        )
+        low, width = self._ranked_scores(softmax(ranked), exact=True)
+        return low.scatter(1, order, low), width.scatter(1, order, width)
+
     @property
     def _ranked(self) -> bool:
         return self.score in ("aps", "raps")
@@ -156,11 +178,6 @@ class PredictionSets(ThresholdTask):
     def _is_fixed(self, table: Table) -> bool:
         """Whether the scores have no draw left in them."""
         return not self.is_randomized or "width" not in table
-
-    def _to_exact(self, threshold: float) -> float:
-        if self.score == "lac":
-            return -math.log1p(-threshold) if threshold < 1 else math.inf
-        return threshold - 1 if self.score == "aps" else threshold
 
     def _sets(self, logits: Tensor, threshold: float, generator: torch.Generator | None) -> Tensor:
         if not self._ranked:

@@ -1,8 +1,9 @@
-"""Intervals that contain a real-valued target."""
+"""Intervals that contain real-valued targets."""
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal, cast
 
 import numpy as np
 import scipy
@@ -10,116 +11,276 @@ import torch
 from torch import Tensor
 
 from lightning_ssrcps.bounds.checks import Array
-from lightning_ssrcps.evidence import Table
-from lightning_ssrcps.tasks.base import Goal
+from lightning_ssrcps.caveats import Caveat
+from lightning_ssrcps.evidence import Evidence, Table
+from lightning_ssrcps.tasks.base import Finding, Goal, Threshold
+from lightning_ssrcps.tasks.dependence import serial_caveats
 from lightning_ssrcps.tasks.grids import geometric
 from lightning_ssrcps.tasks.inputs import as_tensor, refuse_rows
 from lightning_ssrcps.tasks.threshold import ThresholdTask
+from lightning_ssrcps.tasks.threshold_search import search_threshold
 
-WIDTHS = {"point": 1, "mean-scale": 2, "quantiles": 2}
+FORMS = ["point", "mean-scale", "quantiles"]
 NORMAL_90 = 3.29  # width of a standard normal's central 90%: the surrogate's reading of two quantiles
+MAX_PILOT = 400  # labels that measure the targets' scales, to within about 4%
+GRID_PILOT = 10  # labels that tell one target's scale well enough to lay a grid over it
 
 
 @dataclass(frozen=True)
 class RegressionIntervals(ThresholdTask):
-    """Intervals [examples, 2] around a model's outputs. The risk is miscoverage.
+    """Intervals around a model's outputs: [examples, 2], or [examples, targets, 2] for several targets.
 
-    An imputer returns a point, or a mean and a scale.
+    The risk is the share of examples with a target outside its interval. Several targets get a threshold
+    each, in proportion to their errors on a fifth of the labels. An imputer returns a point for each
+    target, or a mean and a scale.
 
     Args:
-        form: with threshold q, "point" outputs [examples] give y ± q. "mean-scale" outputs [examples, 2]
-            give mean ± q * scale. "quantiles" outputs [examples, 2] give [low - q, high + q].
+        form: with threshold q, "point" outputs y give y ± q. "mean-scale" gives mean ± q * scale, and
+            "quantiles" gives [low - q, high + q], both from a pair of tensors or a last dimension of 2.
+        allow_missing: NaN targets are expected, and the promise is about the others. By default they get a
+            caveat, and an example that has no target at all is an error.
 
     >>> RegressionIntervals("mean-scale").predict(torch.tensor([[10.0, 2.0]]), threshold=1.5)
     tensor([[ 7., 13.]], dtype=torch.float64)
     """
 
     form: str = "point"
+    allow_missing: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.form not in WIDTHS:
-            raise ValueError(f"`form` must be one of {list(WIDTHS)}, got {self.form!r}.")
+        if self.form not in FORMS:
+            raise ValueError(f"`form` must be one of {FORMS}, got {self.form!r}.")
 
     def describe(self) -> str:
-        return "the share of intervals that miss the target"
+        target = "a known target" if self.allow_missing else "a target"
+        return f"the share of examples with {target} outside its interval"
 
     @property
     def safe_threshold(self) -> float:
         return math.inf
 
+    @property
+    def pilot(self) -> Literal["inputs"]:
+        return "inputs"
+
+    def check_threshold(self, threshold: Threshold) -> None:
+        if threshold == ():
+            raise ValueError("RegressionIntervals takes one threshold, or one for each target.")
+
     def parse(self, outputs: Any) -> Tensor:
+        """[examples, *targets] for "point", where one target is a column. Other forms end in a pair."""
+        what = f"outputs of form {self.form!r}"
         if isinstance(outputs, tuple):
-            outputs = torch.cat([_columns(part, "outputs", 1) for part in outputs], dim=1)
-        values = _columns(outputs, f"outputs of form {self.form!r}", WIDTHS[self.form])
+            parts = [_real(part, what) for part in outputs]
+            parts = [part[:, 0] if part.shape[1:] == (1,) else part for part in parts]
+            if len({part.shape for part in parts}) != 1:
+                raise ValueError(f"The {what} differ in shape: {[list(part.shape) for part in parts]}.")
+            values = torch.stack(parts, dim=-1)
+        else:
+            values = _real(outputs, what)
+        if self.form == "point" and values.ndim == 1:
+            values = values[:, None]
+        if values.ndim < 2 or 0 in values.shape[1:] or (self.form != "point" and values.shape[-1] != 2):
+            shapes = (
+                "[examples] or [examples, targets]"
+                if self.form == "point"
+                else "[examples, 2] or [examples, targets, 2]"
+            )
+            raise ValueError(f"The {what} must have shape {shapes}, got {list(values.shape)}.")
+        refuse_rows(~values.isfinite(), f"The {what} contain NaN or infinity. Check the model and the data.")
         if self.form == "mean-scale":
-            refuse_rows(values[:, 1] <= 0, "A scale is not positive. Pass a standard deviation, not its log.")
+            refuse_rows(
+                values[..., 1] <= 0, "A scale is not positive. Pass a standard deviation, not its log."
+            )
         return values
+
+    def classes(self, outputs: Tensor) -> int:
+        return math.prod(outputs.shape[1:])
 
     def looks_like_probabilities(self, outputs: Tensor) -> bool:
         return False
 
-    def predict(self, outputs: Tensor, threshold: float, generator: Any = None) -> Tensor:
-        return torch.stack(_interval(self._edges(outputs), threshold), dim=1)
+    def predict(self, outputs: Tensor, threshold: float | Sequence[float], generator: Any = None) -> Tensor:
+        edges = self._edges(outputs)
+        ends = _interval(edges, torch.tensor(threshold, dtype=torch.float64, device=outputs.device))
+        return torch.stack(ends, dim=-1).reshape(outputs.shape[0], *self._target_shape(outputs), 2)
 
-    def measure(self, outputs: Tensor, threshold: float) -> dict[str, Tensor]:
-        return {"width": self.predict(outputs, threshold).diff(dim=1)[:, 0].clamp(min=0)}
+    def measure(self, outputs: Tensor, threshold: float | Sequence[float]) -> dict[str, Tensor]:
+        return {"width": self.predict(outputs, threshold).diff(dim=-1).flatten(1).mean(dim=1)}
+
+    def delivers(self, evidence: Evidence, threshold: float | Sequence[float]) -> dict[str, float]:
+        low, high = _interval(evidence.inputs, np.asarray(threshold))
+        return {"width": float(np.mean(high - low))}
 
     def reduce(self, outputs: Tensor, labels: Tensor) -> Table:
-        return Table({**self._edges(outputs), "target": _columns(labels, "targets", 1)[:, 0]})
+        return Table({**self._edges(outputs), "target": self._targets(outputs, labels, "targets")})
 
     def impute(self, outputs: Tensor, imputed: Tensor | None) -> Tensor:
-        return self._belief(outputs, imputed)[0]
+        return self._belief(outputs, imputed)[0].reshape(len(outputs), *self._target_shape(outputs))
 
     def surrogate(self, outputs: Tensor, imputed: Tensor | None) -> Table:
         mean, spread = self._belief(outputs, imputed)
-        table = self.reduce(outputs, mean)
-        return table if spread is None else Table({**table.columns, "spread": spread.abs().clamp(min=1e-30)})
+        columns = {**self._edges(outputs), "target": mean}
+        return Table(columns if spread is None else {**columns, "spread": spread.abs().clamp(min=1e-300)})
 
-    def loss(self, table: Table, threshold: float) -> Array:
-        (low, high), target = _interval(table, threshold), table["target"]
-        if "spread" in table:
-            return np.minimum(
-                scipy.special.ndtr((low - target) / table["spread"])
-                + scipy.special.ndtr((target - high) / table["spread"]),
-                1,
+    def loss(self, table: Table, threshold: float | Sequence[float]) -> Array:
+        (low, high), target = _interval(table, np.asarray(threshold)), table["target"]
+        if "spread" not in table:
+            return ((target < low) | (target > high)).any(axis=1).astype(np.float64)
+        with np.errstate(over="ignore"):
+            below, above = (
+                scipy.special.ndtr(gap / table["spread"]) for gap in (low - target, target - high)
             )
-        return ((target < low) | (target > high)).astype(np.float64)
+        return 1 - np.nanprod(1 - np.minimum(below + above, 1), axis=1)
+
+    def weight(self, table: Table) -> Array | None:
+        if not self.allow_missing:
+            return None
+        return np.where(np.isnan(table["target"]).all(axis=1), 0.0, 1.0)
+
+    def review(self, evidence: Evidence) -> list[Caveat]:
+        table = evidence.true
+        if not len(table):
+            return []
+        middle = (table["low"] + table["high"]) / 2
+        caveats = serial_caveats((table["target"] - middle) / table["scale"], table["target"], middle)
+        missing = np.count_nonzero(np.isnan(table["target"]))
+        if missing and not self.allow_missing:
+            text = (
+                f"{missing:,} of the labeled examples' targets are NaN, and were ignored. The promise is "
+                "about targets that are known, and says nothing of the others. If that is meant, pass "
+                "`allow_missing=True`."
+            )
+            caveats.append(Caveat("missing_targets", text))
+        return caveats
+
+    def search(self, evidence: Evidence, goal: Goal) -> Finding:
+        n = len(evidence.true)
+        if self.grid or not n:
+            return super().search(evidence, goal)
+        if evidence.true["target"].shape[1] > 1:
+            return self._search_together(evidence, goal)
+        if goal.method.shortcut:  # it walks every float
+            return super().search(evidence, goal)
+        pilot, rest = evidence.split(min(n // 20, GRID_PILOT), 0)
+        return search_threshold(self, rest, goal, pilot.true)
+
+    def cutoff(self, value: float) -> float:
+        return value if self.form == "quantiles" else max(value, 0.0)
+
+    def jumps(self, table: Table) -> Array:
+        return np.fmax.reduce(self._scores(table), axis=1)
 
     def candidates(self, pilot: Table, n: int, goal: Goal) -> Array:
-        # The targets' scale is unknown without spending labels, so the grid spans every likely one.
-        top, bottom, ratio = (1e2, 1e-2, 1.005) if self.form == "mean-scale" else (1e6, 1e-3, 1.01)
-        coarse = geometric(1e15, 1e-12, 1.1)
-        sizes = np.concatenate([coarse[coarse > top], geometric(top, bottom, ratio), coarse[coarse < bottom]])
+        """Multiples of the size of the pilot's errors, so that no scale is better served than another."""
+        errors = np.abs(self._typical_scores(pilot)) if len(pilot) else np.empty(0)
+        errors = errors[np.isfinite(errors) & (errors > 0)]
+        coarse = geometric(1e12, 1e-12, 1.25)
+        steps = np.concatenate([coarse[coarse > 1e2], geometric(1e2, 1e-2, 1.005), coarse[coarse < 1e-2]])
+        sizes = steps * (np.median(errors) if len(errors) else 1)
         return np.concatenate([sizes, [0], -sizes[::-1] if self.form == "quantiles" else []])
 
+    def _search_together(self, evidence: Evidence, goal: Goal) -> Finding:
+        """One walk for all targets, along the line of thresholds that a pilot lays through their errors."""
+        pilot, rest = evidence.split(min(math.ceil(len(evidence.true) / 5), MAX_PILOT), 0)
+        scores = np.ma.masked_invalid(self._scores(pilot.true))
+        origins = (
+            np.ma.median(scores, axis=0).filled(0) if self.form == "quantiles" else np.zeros(scores.shape[1])
+        )
+        units = np.abs(scores - origins).mean(axis=0).filled(0)
+        # A target whose errors the pilot did not see gets a wide interval, lest it widen all the others.
+        units[units == 0] = units.max() or 1
+        line = _Line(self.form, self.allow_missing, tuple(origins), tuple(units))
+        finding = search_threshold(line, rest, replace(goal, traced=False), pilot.true)
+        return replace(finding, threshold=tuple(line.thresholds(cast(float, finding.threshold)).tolist()))
+
+    def _scores(self, table: Table) -> Array:
+        """The lowest threshold at which each target is covered."""
+        low, high, target = table["low"], table["high"], table["target"]
+        scores = np.maximum(low - target, target - high) / table["scale"]
+        if self.form == "quantiles":
+            scores[target == (low + high) / 2] = -math.inf
+        return scores
+
+    def _typical_scores(self, table: Table) -> Array:
+        if "spread" in table:
+            table = Table({**table.columns, "target": table["target"] + table["spread"]})
+        return self.jumps(table)
+
+    def _target_shape(self, outputs: Tensor) -> tuple[int, ...]:
+        if self.form != "point":
+            return tuple(outputs.shape[1:-1])
+        return () if outputs.shape[1:] == (1,) else tuple(outputs.shape[1:])
+
     def _edges(self, outputs: Tensor) -> dict[str, Tensor]:
-        first, second = outputs[:, 0].double(), outputs[:, -1].double()
+        """Each is [examples, targets]."""
+        if self.form == "point":
+            first = second = outputs.double().flatten(1)
+        else:
+            first, second = outputs.double().unsqueeze(1).flatten(1, -2).unbind(dim=-1)
         return {
             "low": first,
             "high": second if self.form == "quantiles" else first,
             "scale": second if self.form == "mean-scale" else torch.ones_like(first),
         }
 
+    def _targets(self, outputs: Tensor, labels: Tensor, what: str) -> Tensor:
+        """[examples, targets]"""
+        shape = self._target_shape(outputs)
+        if [size for size in labels.shape[1:] if size != 1] != [size for size in shape if size != 1]:
+            raise ValueError(
+                f"For outputs {list(outputs.shape[1:])} of form {self.form!r}, each example's {what} must "
+                f'have shape {list(shape)}, got {list(labels.shape[1:])}. One target takes "point" outputs '
+                '[examples, 1], or two numbers an example with form="mean-scale" or "quantiles".'
+            )
+        targets = _real(labels, what).to(outputs.device).reshape(len(labels), math.prod(shape))
+        refuse_rows(targets.isinf(), f"The {what} contain infinity. Mark a missing target with NaN.")
+        if not self.allow_missing:
+            refuse_rows(
+                targets.isnan().all(dim=1),
+                f"The {what} contain NaN, which leaves an example with no target. Check the data, or pass "
+                "`allow_missing=True` to ignore such examples.",
+            )
+        return targets
+
     def _belief(self, outputs: Tensor, imputed: Tensor | None) -> tuple[Tensor, Tensor | None]:
-        """The target's mean, and its standard deviation if that is known."""
-        if imputed is not None:
-            values = _columns(imputed, "imputer's outputs", 2 if imputed.shape[1:] == (2,) else 1)
-            return values[:, 0], values[:, 1] if values.shape[1] == 2 else None
-        edges = self._edges(outputs)
-        spreads = {"mean-scale": edges["scale"], "quantiles": (edges["high"] - edges["low"]) / NORMAL_90}
-        return (edges["low"] + edges["high"]) / 2, spreads.get(self.form)
+        """The targets' means, and their standard deviations if those are known."""
+        if imputed is None:
+            edges = self._edges(outputs)
+            spreads = {"mean-scale": edges["scale"], "quantiles": (edges["high"] - edges["low"]) / NORMAL_90}
+            return (edges["low"] + edges["high"]) / 2, spreads.get(self.form)
+        if imputed.shape[1:] != (*self._target_shape(outputs), 2):
+            return self._targets(outputs, imputed, "imputer's outputs"), None
+        mean, spread = (self._targets(outputs, part, "imputer's outputs") for part in imputed.unbind(dim=-1))
+        return mean, spread
 
 
-def _interval(edges: Any, threshold: float) -> tuple[Any, Any]:
-    margin = threshold * edges["scale"]
-    return edges["low"] - margin, edges["high"] + margin
+@dataclass(frozen=True)
+class _Line(RegressionIntervals):
+    """Several targets with one number for a threshold: each has `origin + number * unit`."""
+
+    origins: tuple[float, ...] = ()
+    units: tuple[float, ...] = ()
+
+    def thresholds(self, number: float) -> Array:
+        return np.array(self.origins) + number * np.array(self.units)
+
+    def loss(self, table: Table, threshold: Any) -> Array:
+        return super().loss(table, self.thresholds(threshold).tolist())
+
+    def _scores(self, table: Table) -> Array:
+        return (super()._scores(table) - self.origins) / self.units
 
 
-def _columns(values: Any, what: str, width: int) -> Tensor:
-    tensor = as_tensor(values, what).cpu().double()
-    tensor = tensor[:, None] if tensor.ndim == 1 else tensor
-    if tensor.shape[1:] != (width,):
-        raise ValueError(f"The {what} must have shape [examples, {width}], got {list(tensor.shape)}.")
-    refuse_rows(~tensor.isfinite(), f"The {what} contain NaN or infinity. Check the model and the data.")
-    return tensor
+def _interval(edges: Any, threshold: Any) -> tuple[Any, Any]:
+    """From tensors or from arrays. An interval that would turn inside out shrinks to its middle."""
+    margin, middle = threshold * edges["scale"], (edges["low"] + edges["high"]) / 2
+    library: Any = torch if isinstance(middle, Tensor) else np
+    return library.minimum(edges["low"] - margin, middle), library.maximum(edges["high"] + margin, middle)
+
+
+def _real(values: Any, what: str) -> Tensor:
+    """In float64, which holds large whole numbers too."""
+    tensor = as_tensor(values, what)
+    return (tensor.cpu() if tensor.device.type == "mps" else tensor).double()

@@ -32,7 +32,10 @@ class Course(NamedTuple):
     starts: dict[int, float]  # places to walk from, and their shares of delta
 
 
-def search_threshold(task: "ThresholdTask", evidence: Evidence, goal: Goal) -> Finding:
+def search_threshold(
+    task: "ThresholdTask", evidence: Evidence, goal: Goal, pilot: Table | None = None
+) -> Finding:
+    """A task that has set examples aside by itself passes them as `pilot`."""
     if not len(evidence.true):
         return Finding(task.safe_threshold)
     if goal.method.imputation == "expected":
@@ -40,7 +43,9 @@ def search_threshold(task: "ThresholdTask", evidence: Evidence, goal: Goal) -> F
     # `auto` and `labeled` can do without a grid. The paper's methods keep theirs.
     gridless = goal.method.shortcut is not None and not task.grid
     jumps = task.jumps(evidence.true) if gridless else None
-    pilot, rest = _set_aside(task, evidence, may_spend_labels=jumps is None)
+    rest = evidence
+    if pilot is None:
+        pilot, rest = _set_aside(task, evidence, may_spend_labels=jumps is None)
     ranking = task.ranking(evidence.true) if gridless else None
     if ranking is not None:
         spent_labels = len(rest.true) < len(evidence.true)

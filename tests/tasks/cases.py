@@ -10,14 +10,17 @@ from scipy.special import expit
 from lightning_ssrcps import (
     BinaryDecision,
     CustomRisk,
+    DenseSets,
     Joint,
     MultiLabel,
+    PerClass,
     PerGroup,
     PredictionSets,
     RegressionIntervals,
     SelectiveClassification,
 )
 from tests.support import classifier
+from tests.tasks.scenes import dense_risk, scenes
 
 SIZE, ALPHA = 8000, 0.15
 
@@ -62,26 +65,39 @@ def build():
     target = centre + scale * rng.standard_t(5, SIZE)
     groups = (logits[:, 0] > 0).astype(np.int64)
 
+    maps, classes = scenes(SIZE, classes=3, side=3)
+    centres = rng.normal(size=(SIZE, 3)) * [1e-3, 1, 1e3]
+    targets = centres + (rng.normal(size=(SIZE, 1)) + 0.5 * rng.normal(size=(SIZE, 3))) * [1e-3, 1, 1e3]
+
     def missed(sets, y):
         return ~sets[np.arange(len(y)), y]
 
     def outside(interval, y):
-        return np.mean((y < interval[:, 0]) | (y > interval[:, 1]))
+        return np.mean(((y < interval[..., 0]) | (y > interval[..., 1])).reshape(len(y), -1).any(axis=1))
 
     def share(part, whole):
-        return np.mean(part.sum(axis=(1, 2)) / np.maximum(whole.sum(axis=(1, 2)), 1))
+        return part.sum(axis=(1, 2)) / np.maximum(whole.sum(axis=(1, 2)), 1)
 
     return {
         "selective": Case(SelectiveClassification(), logits, labels, lambda p, y: mean((p != y)[p >= 0])),
         "recall": Case(BinaryDecision("recall"), z, positive, lambda p, y: mean(~p[y == 1])),
         "precision": Case(BinaryDecision("precision"), z, positive, lambda p, y: mean(y[p] == 0), n=700),
         "fpr": Case(BinaryDecision("fpr"), z, positive, lambda p, y: mean(p[y == 0])),
-        "fnr": Case(MultiLabel("fnr"), many, masks, lambda p, y: share(y & ~p, y)),
-        "fdr": Case(MultiLabel("fdr"), many, masks, lambda p, y: share(p & ~y, p)),
+        "fnr": Case(MultiLabel("fnr"), many, masks, lambda p, y: mean(share(y & ~p, y)[y.any(axis=(1, 2))])),
+        "fdr": Case(MultiLabel("fdr"), many, masks, lambda p, y: mean(share(p & ~y, p))),
         "point": Case(RegressionIntervals(), centre, target, outside),
         "mean-scale": Case(RegressionIntervals("mean-scale"), np.c_[centre, scale], target, outside),
         "quantiles": Case(
             RegressionIntervals("quantiles"), np.c_[centre - 3 * scale, centre + 3 * scale], target, outside
+        ),
+        "targets": Case(RegressionIntervals(), centres, targets, outside),
+        "dense": Case(DenseSets(), maps, classes, dense_risk),
+        "per-class": Case(
+            PerClass(PredictionSets()),
+            logits,
+            labels,
+            lambda p, y: max(missed(p, y)[y == label].mean() for label in range(5)),
+            n=1000,
         ),
         "custom": Case(
             CustomRisk(rule=within, loss_fn=cost, grid=np.linspace(6, 0, 25), safe=np.inf, loss_range=(0, 5)),

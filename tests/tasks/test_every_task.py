@@ -68,7 +68,16 @@ def test_the_calibrated_risk_is_the_served_risk(name):
 def test_every_method_that_suits_the_loss(name, method):
     case = CASES[name]
     arguments = case.task, case.rows(slice(1000)), case.labels[:1000], case.rows(slice(1000, 4000))
-    if method == "binary" and name in ("recall", "fpr", "fnr", "fdr", "custom", "joint"):
+    if method == "binary" and name in (
+        "recall",
+        "fpr",
+        "fnr",
+        "fdr",
+        "dense",
+        "per-class",
+        "custom",
+        "joint",
+    ):
         with pytest.raises(ValueError, match=r"0 or 1.*auto"):
             certify(*arguments, method=method, alpha=case.alpha)
         return

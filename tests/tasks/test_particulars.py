@@ -65,12 +65,6 @@ def test_label_noise_does_not_end_the_selective_walk_for_good():
     assert certified >= 8
 
 
-def test_masks_reduce_to_the_same_width_whatever_their_size():
-    task = MultiLabel()
-    tables = [task.reduce(torch.randn(3, 1, side, side), torch.rand(3, side, side) > 0.5) for side in (4, 64)]
-    assert tables[0]["losses"].shape == tables[1]["losses"].shape
-
-
 def test_a_small_group_is_named_and_the_others_are_certified():
     logits, labels = classifier(2005)
     groups = np.r_[[0] * 2000, [2] * 5]
