@@ -180,8 +180,8 @@ class DenseSets(ShareTask):
         live = _live(logits)
         refuse_rows(
             counted & ~live,
-            "A position has a label, but logits of -inf for every class, which mark padding. Give padding "
-            "the label `ignore_index`.",
+            "A position has a label, but is marked as padding, by an attention mask or by logits of -inf for "
+            f"every class. Give padding a label that is ignored: `ignore_index` is {self.ignore_index}.",
         )
         places, real = sketches.spread_over(counted, positions.GLANCE)
         scores = _log_odds(_at(logits, places), dim=1).transpose(1, 2).flatten(0, 1)

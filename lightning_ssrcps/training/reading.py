@@ -25,6 +25,7 @@ from lightning_ssrcps.training import equivalence
 from lightning_ssrcps.training.collection import Loaded
 from lightning_ssrcps.training.content import UNKNOWN, content_hashes
 from lightning_ssrcps.training.settings import Settings
+from lightning_ssrcps.training.tokens import refuse_unshifted_labels, with_padding_marked
 
 # The batches of each sample on which a bare call is compared, from 0. They are few, since each costs a pass.
 COMPARED = {0, 7, 63, 511}
@@ -74,7 +75,9 @@ class BatchReader:
             certified.append(result.outputs)
         if not labeled:
             result = result._replace(labels=None)
-        self._task = self._task or infer_task(result.outputs, result.labels)
+        if self._task is None:
+            self._task = infer_task(result.outputs, result.labels)
+            refuse_unshifted_labels(self._task, prepared, result.labels)
         if labeled and result.labels is None and not self._task.stepwise and HOOK not in pipeline.hooks:
             self._ask_for_labels(prepared)
         self._first = self._first or self._inspect(loaded, prepared, result.outputs, calls)
@@ -121,7 +124,8 @@ class BatchReader:
         imputed = result.imputed
         if self._imputer is not None and method is not None and method.imputation != "none":
             imputed = self._impute(self._imputer, prepared)
-        return summarize(self._task, method, result.outputs, result.labels, imputed)
+        outputs = with_padding_marked(self._task, self.pipeline.model, prepared, result.outputs)
+        return summarize(self._task, method, outputs, result.labels, imputed)
 
     def _impute(self, imputer: Caller, prepared: Any) -> Any:
         layout = self.pipeline.caller.layout

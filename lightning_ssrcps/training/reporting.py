@@ -8,10 +8,14 @@ from lightning_ssrcps.evidence import Table
 from lightning_ssrcps.inference.caller import Caller
 from lightning_ssrcps.inference.layouts import Keys
 from lightning_ssrcps.summaries import summarize
+from lightning_ssrcps.tasks import PerClass
+from lightning_ssrcps.tasks.arrays import as_tensor
+from lightning_ssrcps.tasks.shares import ShareTask
 from lightning_ssrcps.training.certifier import pipeline_of
 from lightning_ssrcps.training.collection import Loaded, collect
 from lightning_ssrcps.training.lightning_api import flatten, side_pass
 from lightning_ssrcps.training.loaders import open_source
+from lightning_ssrcps.training.tokens import with_padding_marked
 
 
 def certificate_metrics(certificate: Certificate) -> dict[str, float]:
@@ -37,9 +41,17 @@ def rule_metrics(trainer: pl.Trainer, certificate: Certificate, keys: Keys) -> d
     pipeline = pipeline_of(trainer, Caller(trainer.lightning_module, keys, layout))
 
     def measure(loaded: Loaded) -> Table:
-        outputs, labels, _ = pipeline.run(pipeline.prepare(loaded.batch, loaded.loader_index), labeled=True)
-        costs = Table(task.measure(task.parse(outputs), threshold))
-        return Table({**summarize(task, None, outputs, labels).columns, "cost": costs})
+        batch = pipeline.prepare(loaded.batch, loaded.loader_index)
+        outputs, labels, _ = pipeline.run(batch, labeled=True)
+        outputs = with_padding_marked(task, pipeline.model, batch, outputs)
+        parsed = task.parse(outputs)
+        columns = {"cost": Table(task.measure(parsed, threshold))}
+        if isinstance(task, ShareTask | PerClass) and parsed.ndim > 2 and labels is not None:
+            # A summary would round up the misses of a large mask.
+            return Table(
+                {**columns, "losses": task.example_losses(parsed, as_tensor(labels, "labels"), threshold)}
+            )
+        return Table({**summarize(task, None, outputs, labels).columns, **columns})
 
     loaders = flatten(trainer.test_dataloaders)
     metrics: dict[str, float] = {}
@@ -50,6 +62,8 @@ def rule_metrics(trainer: pl.Trainer, certificate: Certificate, keys: Keys) -> d
             values = {name: float(np.mean(column)) for name, column in table.part("cost").columns.items()}
             if len(true := table.part("true")):
                 values["risk"] = task.risk(true, threshold)
+            elif "losses" in table:
+                values["risk"] = float(np.ma.masked_invalid(table["losses"]).mean(axis=0).filled(0).max())
             suffix = f"/dataloader_idx_{index}" if len(loaders) > 1 else ""
             metrics |= {f"test_{name}{suffix}": value for name, value in values.items()}
     return metrics

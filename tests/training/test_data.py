@@ -146,7 +146,7 @@ class Undersampler(data.Sampler):
         (data.DataLoader(Stream(X[:0], Y[:0])), "labeled loader is empty"),
         (loader(X, Y, Y), "ssrcps_step"),
         ([{"pixels": X, "mask": X, "labels": Y}], "ssrcps_step"),
-        (loader(X, Y[:, None]), "Cannot tell the task"),
+        (loader(X, Y[:, None].repeat(1, 2)), "Cannot tell the task"),
         (loader(X), "no labeled examples"),
     ],
 )
