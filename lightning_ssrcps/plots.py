@@ -11,6 +11,9 @@ from scipy.stats import binomtest
 from lightning_ssrcps.certificate import Certificate
 from lightning_ssrcps.errors import warn
 from lightning_ssrcps.monitoring.monitor import Monitor
+from lightning_ssrcps.tasks import PerClass, PerGroup
+from lightning_ssrcps.tasks.base import Task
+from lightning_ssrcps.tasks.cutoffs import as_tuple, exact
 from lightning_ssrcps.training.callback import SSRCPSCallback
 from lightning_ssrcps.training.lightning_api import Callback
 
@@ -26,16 +29,17 @@ except ImportError as error:
 __all__ = ["LogPlots", "plot_certificate", "plot_monitor", "plot_violations"]
 
 CHOSEN, BASELINE, LIMIT = "#0072b2", "#e69f00", "#555555"
+MAX_NAMED = 25  # thresholds. More names would overlap.
 
 
 def plot_certificate(certificate: Certificate) -> Figure:
-    """Estimated risk against the threshold, or thresholds and accumulated halts by step, or by group."""
+    """Estimated risk against the threshold, or thresholds and accumulated halts by step, or each threshold."""
     if certificate.task.stepwise:
         figure = Figure(figsize=(9, 3.6), layout="constrained")
         _draw_steps(certificate, *figure.subplots(1, 2))
     else:
         figure = Figure(figsize=(6.4, 4), layout="constrained")
-        draw = _draw_groups if isinstance(certificate.threshold, tuple) else _draw_risk
+        draw = _draw_each if isinstance(certificate.threshold, tuple) else _draw_risk
         draw(certificate, figure.subplots())
     state = "Certified" if certificate.certified else "Not certified"
     figure.suptitle(
@@ -173,14 +177,36 @@ def _draw_steps(certificate: Certificate, left: Axes, right: Axes) -> None:
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
 
 
-def _draw_groups(certificate: Certificate, axes: Axes) -> None:
+def _draw_each(certificate: Certificate, axes: Axes) -> None:
+    """The threshold of each group, class or target."""
+    task: Any = certificate.task
     values = np.array(certificate.threshold)
-    names = getattr(certificate.task, "groups", range(len(values)))
-    axes.plot(np.where(np.isfinite(values), values, np.nan), range(len(values)), "o", color=CHOSEN)
-    labels = [
-        f"{name}{'' if np.isfinite(value) else ' (safe threshold)'}"
-        for name, value in zip(names, values, strict=True)
-    ]
-    axes.set_yticks(range(len(values)), labels)
+    safe = (
+        np.array([exact(q) for q in as_tuple(certificate.cutoff)])
+        == getattr(task, "task", task).safe_threshold
+    )
+    shown, places = np.where(np.isfinite(values), values, np.nan), np.arange(len(values))
+    if len(values) > MAX_NAMED:
+        axes.plot(places, shown, ".", color=CHOSEN)
+        axes.set(
+            xlabel=f"Index ({safe.sum():,} of {len(values):,} have the safe threshold)", ylabel="Threshold"
+        )
+        return
+    axes.plot(shown, places, "o", color=CHOSEN)
+    names = zip(_threshold_names(task, len(values)), safe, strict=True)
+    axes.set_yticks(places, [f"{name} (safe threshold)" if is_safe else name for name, is_safe in names])
     axes.set(xlabel="Threshold", ylim=(len(values) - 0.5, -0.5))
+    if (shown > 0).all() and shown.max() > 100 * shown.min():  # targets on their own scales
+        axes.set_xscale("log")
     axes.grid(axis="y", alpha=0.3)
+
+
+def _threshold_names(task: Task, count: int) -> list[str]:
+    if isinstance(task, PerClass):
+        return list(task.names or [f"class {index}" for index in range(count)])
+    if not isinstance(task, PerGroup):
+        return [f"target {index}" for index in range(count)]
+    if count == len(task.groups):
+        return list(task.groups)
+    targets = _threshold_names(task.task, count // len(task.groups))
+    return [f"{group}, {target}" for group in task.groups for target in targets]

@@ -36,7 +36,7 @@ def test_early_exit_shows_thresholds_and_halts():
     assert halts[0] == pytest.approx((certificate.predict(logits).step == 0).float().mean())
 
 
-@pytest.mark.parametrize("name", ["selective", "point", "fdr", "groups"])
+@pytest.mark.parametrize("name", ["selective", "point", "fdr", "groups", "dense", "per-class", "targets"])
 @pytest.mark.parametrize("n", [3, 600])
 def test_certified_and_uncertified_results_render(name, n):
     case = CASES[name]

@@ -19,7 +19,7 @@ from lightning_ssrcps.caveats import Caveat
 from lightning_ssrcps.evidence import Evidence, Table
 from lightning_ssrcps.methods import get_method
 from lightning_ssrcps.methods.base import Method
-from lightning_ssrcps.tasks.base import Finding, Goal, Task, Threshold
+from lightning_ssrcps.tasks.base import Finding, Goal, Promise, Task, Threshold
 from lightning_ssrcps.tasks.dense import DenseSets
 from lightning_ssrcps.tasks.multilabel import MultiLabel
 from lightning_ssrcps.tasks.prediction_sets import PredictionSets
@@ -167,7 +167,7 @@ class PerClass(Task):
             tuple(thresholds),
             "; ".join(sorted({str(finding.test) for finding in passed})) or None,
             float(np.mean(worths)) if worths else None,
-            (self._name(short, needed),) if short else (),
+            (self._caveat(short, needed),) if short else (),
         )
 
     def risk(self, table: Table, threshold: Sequence[float]) -> float:
@@ -180,6 +180,9 @@ class PerClass(Task):
     def example_losses(self, outputs: Tensor, labels: Tensor, threshold: Sequence[float]) -> Array:
         """The served rule's losses, [examples, classes], with NaN where an example lacks the class."""
         return self._inner.losses_by_class(self.predict(outputs, threshold), labels)
+
+    def promise(self, index: int, alpha: float) -> Promise:
+        return Promise(f"the share of class {self._called(index)} that is missed", alpha)
 
     @cached_property
     def _inner(self) -> SetsByClass | DenseSets | MultiLabel:
@@ -198,11 +201,11 @@ class PerClass(Task):
             return next(q for q in self.task.grid if self._inner.level(q) == level)
         return self._inner.cutoff(level)
 
-    def _name(self, counts: dict[int, int], needed: int) -> Caveat:
-        shown = [
-            f"{repr(self.names[index]) if self.names else index} ({count:,} labeled)"
-            for index, count in list(counts.items())[:MAX_NAMED]
-        ]
+    def _called(self, index: int) -> str:
+        return repr(self.names[index]) if self.names else str(index)
+
+    def _caveat(self, counts: dict[int, int], needed: int) -> Caveat:
+        shown = [f"{self._called(index)} ({count:,} labeled)" for index, count in counts.items()][:MAX_NAMED]
         if len(counts) > MAX_NAMED:
             shown.append(f"and {len(counts) - MAX_NAMED:,} more, which have the safe threshold too")
         subject = "One class is" if len(counts) == 1 else f"{len(counts):,} classes are"

@@ -1,5 +1,7 @@
 """What the callback logs."""
 
+from typing import Any
+
 import lightning.pytorch as pl
 import numpy as np
 
@@ -35,7 +37,8 @@ def certificate_metrics(certificate: Certificate) -> dict[str, float]:
 
 def rule_metrics(trainer: pl.Trainer, certificate: Certificate, keys: Keys) -> dict[str, float]:
     """The rule's risk and cost on each test loader."""
-    task, threshold = certificate.task, certificate.cutoff
+    task = certificate.task
+    threshold: Any = certificate.cutoff
 
     layout = certificate.route.layout if certificate.route else None
     pipeline = pipeline_of(trainer, Caller(trainer.lightning_module, keys, layout))
