@@ -4,6 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
+from torch.utils.flop_counter import FlopCounterMode
 
 from lightning_ssrcps.llm.readers import architectures, kernels, packing
 from tests.llm import tiny
@@ -130,6 +131,15 @@ def test_onednn_gives_the_same_logits(kind, head, monkeypatch):
     monkeypatch.setattr(torch.backends.mkldnn, "enabled", False)
     classifier(TEXTS)
     assert not calls
+
+
+def test_half_precision_multiplies_few_sizes_of_matrices():
+    layer = torch.nn.Linear(256, 256, dtype=torch.bfloat16)
+    inputs = torch.randn(1, 64, 256, dtype=torch.bfloat16)
+    with torch.no_grad(), FlopCounterMode(display=False) as counter, kernels.fast_linear_layers(layer):
+        outputs = layer(inputs[:, :50])
+    assert counter.get_total_flops() == 2 * 64 * 256 * 256
+    torch.testing.assert_close(outputs, layer(inputs)[:, :50])
 
 
 def test_other_threads_can_use_the_model_during_a_pass():

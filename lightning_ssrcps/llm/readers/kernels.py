@@ -1,7 +1,8 @@
-"""Faster linear layers on AMD's CPUs.
+"""Linear layers on a CPU, where torch's own choices can waste time or memory.
 
 torch multiplies float32 matrices with Intel's MKL, which reaches half of what an AMD CPU with AVX-512 can do.
-It also ships oneDNN, which reaches nearly all of it in the same precision.
+It also ships oneDNN, which reaches nearly all of it, and which it uses for half precision. But oneDNN keeps
+a kernel of most of a megabyte for every shape, and passes come in hundreds of sizes. So sizes are rounded up.
 """
 
 import platform
@@ -21,42 +22,48 @@ _SMALLEST_WEIGHT = 2**16  # entries. With fewer, the call costs more than the ar
 
 
 def fast_linear_layers(model: nn.Module) -> AbstractContextManager[Any]:
-    """Use oneDNN in this thread, where it is faster. `torch.backends.mkldnn.enabled = False` turns it off."""
+    """Take over this thread's linear layers, unless `torch.backends.mkldnn.enabled` is False."""
     weight = next(model.parameters())
-    suits = weight.is_cpu and weight.dtype == torch.float32 and not torch.is_autocast_enabled("cpu")
-    is_compiled = uncompiled(model) is not model  # then the compiler has chosen the kernels
-    if suits and not is_compiled and torch.backends.mkldnn.enabled and _onednn_is_faster():
-        return _OneDnnLinear()
+    if not weight.is_cpu or not torch.backends.mkldnn.enabled or uncompiled(model) is not model:
+        return nullcontext()
+    if weight.dtype in (torch.bfloat16, torch.float16):
+        return _RoundedLinear(linear, weight.dtype)
+    if weight.dtype == torch.float32 and not torch.is_autocast_enabled("cpu") and _onednn_is_faster():
+        return _RoundedLinear(_onednn_linear, weight.dtype)
     return nullcontext()
 
 
-class _OneDnnLinear(TorchFunctionMode):
+class _RoundedLinear(TorchFunctionMode):
+    def __init__(self, multiply: Callable[..., Tensor], dtype: torch.dtype) -> None:
+        super().__init__()
+        self.multiply, self.dtype = multiply, dtype
+
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        if func is linear and not kwargs and not torch.compiler.is_compiling() and _is_plain(*args):
-            return _onednn_linear(*args)
+        if func is linear and not kwargs and not torch.compiler.is_compiling() and self._suits(*args):
+            return self._linear(*args)
         return func(*args, **(kwargs or {}))
 
+    def _suits(self, inputs: Tensor, weight: Tensor, bias: Tensor | None = None) -> bool:
+        for tensor in (inputs, weight) if bias is None else (inputs, weight, bias):
+            if type(tensor) not in (Tensor, nn.Parameter) or not tensor.is_cpu or tensor.dtype != self.dtype:
+                return False
+            if tensor.layout != torch.strided or not tensor.is_contiguous():
+                return False
+        return inputs.ndim > 1 and inputs.numel() > 0 and weight.numel() >= _SMALLEST_WEIGHT
 
-def _is_plain(inputs: Tensor, weight: Tensor, bias: Tensor | None = None) -> bool:
-    tensors = [inputs, weight] if bias is None else [inputs, weight, bias]
-    for tensor in tensors:
-        if type(tensor) not in (Tensor, nn.Parameter) or not tensor.is_cpu or tensor.dtype != torch.float32:
-            return False
-        if tensor.layout != torch.strided or not tensor.is_contiguous():
-            return False
-    return weight.ndim == 2 and weight.numel() >= _SMALLEST_WEIGHT and inputs.numel() > 0
+    def _linear(self, inputs: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
+        rows = inputs.flatten(0, -2)
+        count = len(rows)
+        multiple = max(16, 2 ** count.bit_length() // 32)  # 16 sizes for each doubling
+        if missing := -count % multiple:
+            rows = pad(rows, (0, 0, 0, missing))
+        return self.multiply(rows, weight, bias)[:count].view(*inputs.shape[:-1], -1)
 
 
-def _onednn_linear(inputs: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
-    rows = inputs.flatten(0, -2) if inputs.ndim > 1 else inputs[None]
-    count = len(rows)
-    # oneDNN compiles and keeps a kernel for each number of rows, so that number is rounded up.
-    if missing := -count % max(16, 2 ** count.bit_length() // 32):
-        rows = pad(rows, (0, 0, 0, missing))
-    outputs = torch.ops.mkldnn._linear_pointwise(rows, weight, bias, "none", [], "")
-    return outputs[:count].view(*inputs.shape[:-1], -1)
+def _onednn_linear(rows: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+    return torch.ops.mkldnn._linear_pointwise(rows, weight, bias, "none", [], "")
 
 
 @cache
@@ -69,6 +76,6 @@ def _onednn_is_faster() -> bool:
         return False
     try:  # the operator is the one that torch.compile calls, and is not public
         numbers = torch.arange(6.0, dtype=torch.float32, device="cpu").view(2, 3)
-        return torch.equal(_onednn_linear(numbers, numbers), linear(numbers, numbers))
+        return torch.equal(_onednn_linear(numbers, numbers, None), linear(numbers, numbers))
     except (AttributeError, RuntimeError, TypeError):
         return False
