@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from lightning_ssrcps.calibration import certify
     from lightning_ssrcps.certificate import Certificate
     from lightning_ssrcps.errors import CertificateWarning, StaleCertificateError
+    from lightning_ssrcps.inference.cascade import Cascade
     from lightning_ssrcps.inference.checkpoints import load_certificate
     from lightning_ssrcps.inference.modules import CertifiedModule, EarlyExitModule
     from lightning_ssrcps.monitoring.monitor import Monitor
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "BinaryDecision",
+    "Cascade",
     "Certificate",
     "CertificateWarning",
     "CertifiedModule",
@@ -59,6 +61,7 @@ __all__ = [
 # Names are imported on first use: Lightning takes seconds, and serving does not need it. Those that are not
 # listed here are tasks.
 _HOMES = {
+    "Cascade": "inference.cascade",
     "Certificate": "certificate",
     "CertificateWarning": "errors",
     "CertifiedModule": "inference.modules",

@@ -1,6 +1,6 @@
 """Modules that apply a certificate to a model."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any, ClassVar, Self
 
@@ -21,6 +21,7 @@ from lightning_ssrcps.inference.calling import (
     model_outputs,
     network_of,
 )
+from lightning_ssrcps.inference.cascade import Shortcut, cascades_in
 from lightning_ssrcps.inference.checkpoints import (
     Source,
     name_of,
@@ -34,6 +35,12 @@ from lightning_ssrcps.inference.restoring import restore
 from lightning_ssrcps.inference.stepwise import Reader, has_steps, read_all
 from lightning_ssrcps.tasks.base import Task
 from lightning_ssrcps.tasks.early_exit import Exit
+
+NO_STEPS = "Early exit saves no work here: give the model `split_steps`, `read_step` and `step_logits`."
+CHANGED_CASCADE = (
+    "Early exit saves no work here, because the model does not return one Cascade's logits as they are. Move "
+    "what it does to them into the stages."
+)
 
 
 class Wrapper(nn.Module):
@@ -111,7 +118,7 @@ class Wrapper(nn.Module):
             inputs, named = cast_inputs((inputs, named), certificate.precision)
             if self._reads_steps():
                 return self._read_steps(*inputs, **named)
-            outputs = model_outputs(self.model, *inputs, **named)
+            outputs = self._outputs(lambda: model_outputs(self.model, *inputs, **named))
         return self._decide(outputs)
 
     def predict_batch(self, batch: Any, dataloader_idx: int = 0) -> Any:
@@ -131,15 +138,20 @@ class Wrapper(nn.Module):
             stepwise = conformance.bare_call_is_certified(certificate)
             if stepwise:
                 pipeline.hooks = ()
-            else:
+            elif not cascades_in(self.model):
                 warn(f"Early exit saves no work through `{HOOK}`. Move what it does into `split_steps`.")
         if stepwise:
             caller.compute = self._read_steps
 
         staged = hooks.as_in_validation(self.model, self.datamodule) if pipeline.hooks else nullcontext()
         with evaluating(self.model), raw_outputs(self.model), staged:
-            outputs = pipeline.run(pipeline.prepare(batch, dataloader_idx)).outputs
-        return outputs if stepwise else self._decide(outputs)
+            if stepwise:
+                return pipeline.run(pipeline.prepare(batch, dataloader_idx)).outputs
+            outputs = self._outputs(lambda: pipeline.run(pipeline.prepare(batch, dataloader_idx)).outputs)
+        return self._decide(outputs)
+
+    def _outputs(self, compute: Callable[[], Any]) -> Any:
+        return compute()
 
     def _decide(self, outputs: Any) -> Any:
         certificate = self._certificate()
@@ -190,6 +202,7 @@ class EarlyExitModule(Wrapper):
     """
 
     stepwise = True
+    _takes_shortcut = True
 
     def stream(self) -> "Stream":
         """Start on a batch whose steps arrive one at a time."""
@@ -200,8 +213,24 @@ class EarlyExitModule(Wrapper):
     def _reads_steps(self) -> bool:
         if has_steps(network_of(self.model)):
             return True
-        warn("Early exit saves no work here: give the model `split_steps`, `read_step` and `step_logits`.")
+        if not cascades_in(self.model):
+            warn(NO_STEPS)
         return False
+
+    def _outputs(self, compute: Callable[[], Any]) -> Any:
+        """A model that returns a Cascade's logits as they are needs no step methods of its own."""
+        cascades, cutoff = cascades_in(self.model), self._certificate().cutoff
+        assert isinstance(cutoff, tuple)
+        if len(cascades) == 1 and self._takes_shortcut:
+            shortcut = Shortcut(cascades[0], cutoff)
+            with shortcut.taken():
+                outputs = compute()
+            if shortcut.gave(outputs):
+                return outputs
+            self._takes_shortcut = False
+        if cascades:
+            warn(CHANGED_CASCADE)
+        return compute()
 
     def _read_steps(self, *inputs: Any, **named: Any) -> Exit:
         return read_all(self._reader(self._certificate()), *inputs, **named)

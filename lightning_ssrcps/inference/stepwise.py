@@ -2,14 +2,19 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from contextvars import ContextVar
 from typing import Any, Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from lightning_ssrcps.devices import device_of, on_device
 from lightning_ssrcps.tasks.early_exit.halting import Exit, halts, read_logits, threshold_at
 from lightning_ssrcps.tasks.inputs import class_logits
+
+# True while every step is computed for every row, as in calibration. A Cascade then remembers its answers.
+READING_IN_FULL = ContextVar("reading_in_full", default=False)
 
 
 class StepModel(Protocol):
@@ -55,7 +60,7 @@ class Reader:
         step, level = self.step, threshold_at(self.threshold, self.step)
         ends = torch.as_tensor(last, dtype=torch.bool)
         if self.live is not None:
-            chunk = _select(chunk, self.live, self._size, lists_are_rows=True)
+            chunk = select_rows(chunk, self.live, self._size, lists_are_rows=True)
             ends = ends[self.live.to(ends.device)] if ends.ndim else ends
         self.state = self.model.read_step(self.state, chunk, step)
         self.step += 1
@@ -89,7 +94,7 @@ class Reader:
         elif hasattr(self.model, "select_rows"):
             self.state = self.model.select_rows(self.state, on_device(keep, self.device))
         else:
-            self.state = _select(self.state, keep, len(label), lists_are_rows=False)
+            self.state = select_rows(self.state, keep, len(label), lists_are_rows=False)
 
 
 def read_all(reader: Reader, /, *inputs: Any, **named: Any) -> Exit:
@@ -106,9 +111,13 @@ def all_logits(model: StepModel, /, *inputs: Any, **named: Any) -> Tensor:
     """Logits [rows, steps, classes] through the protocol, with -inf past each row's end."""
     chunks, counts = _split(model, inputs, named)
     state, steps = None, []
-    for step, chunk in enumerate(chunks):
-        state = model.read_step(state, chunk, step)
-        steps.append(model.step_logits(state, step))
+    token = READING_IN_FULL.set(True)
+    try:
+        for step, chunk in enumerate(chunks):
+            state = model.read_step(state, chunk, step)
+            steps.append(model.step_logits(state, step))
+    finally:
+        READING_IN_FULL.reset(token)
     return mask_ended(torch.stack(steps, dim=1), counts)
 
 
@@ -129,7 +138,7 @@ def _split(model: StepModel, inputs: Sequence[Any], named: Mapping[str, Any]) ->
     return chunks, counts
 
 
-def _select(value: Any, rows: Tensor, size: int, lists_are_rows: bool) -> Any:
+def select_rows(value: Any, rows: Tensor, size: int, lists_are_rows: bool) -> Any:
     if (
         value is None
         or isinstance(value, int | float | str)
@@ -138,12 +147,14 @@ def _select(value: Any, rows: Tensor, size: int, lists_are_rows: bool) -> Any:
         return value
     if isinstance(value, Tensor) and len(value) == size:
         return value.index_select(0, rows.to(value.device))
+    if isinstance(value, np.ndarray) and value.shape[:1] == (size,):
+        return value[rows.tolist()]
     if isinstance(value, list) and lists_are_rows and len(value) == size:
         return [value[row] for row in rows.tolist()]
     if isinstance(value, Mapping):
-        return {key: _select(item, rows, size, lists_are_rows) for key, item in value.items()}
+        return {key: select_rows(item, rows, size, lists_are_rows) for key, item in value.items()}
     if isinstance(value, tuple) or (isinstance(value, list) and not lists_are_rows):
-        items = [_select(item, rows, size, lists_are_rows) for item in value]
+        items = [select_rows(item, rows, size, lists_are_rows) for item in value]
         return type(value)(*items) if hasattr(value, "_fields") else type(value)(items)
     found = f"shape {list(value.shape)}" if isinstance(value, Tensor) else f"a {type(value).__name__}"
     raise ValueError(

@@ -14,6 +14,7 @@ from lightning_ssrcps.certificate import Certificate
 from lightning_ssrcps.evidence import Table
 from lightning_ssrcps.inference.binding import bind
 from lightning_ssrcps.inference.caller import Caller
+from lightning_ssrcps.inference.cascade import cascades_in
 from lightning_ssrcps.inference.pipeline import Pipeline
 from lightning_ssrcps.route import Layout
 from lightning_ssrcps.search import gather_evidence
@@ -47,6 +48,11 @@ FLATTENED = Caveat(
     "flattened",
     "The outputs have more rows than the batch has examples. Rows of one example are not independent, which "
     "voids the guarantee. For tokens or pixels, keep the outputs' shape and use DenseSets or MultiLabel.",
+)
+UNBOUND = Caveat(
+    "unbound",
+    "The cascade's last stage is a function, and its weights are not bound to this certificate. "
+    "The guarantee holds while it answers as in calibration. Certify again if the model behind it changes.",
 )
 
 
@@ -174,6 +180,8 @@ class Certifier:
             caveats.append(bare_call)
         if any(found.flattens for found in read.findings):
             caveats.append(FLATTENED)
+        if any(cascade.ends_in_function for cascade in cascades_in(self.pipeline.model)):
+            caveats.append(UNBOUND)
         if len(data.labeled) > 1:
             caveats.append(POOLED)
         if any(exchange(lambda: any(isinstance(s, Streamed) and s.was_cut for s in data.labeled))):

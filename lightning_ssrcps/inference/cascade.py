@@ -1,0 +1,184 @@
+"""Early exit whose steps are whole models."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from lightning_ssrcps.inference.batches import is_text
+from lightning_ssrcps.inference.calling import logits_of
+from lightning_ssrcps.inference.memory import Inputs, Memory
+from lightning_ssrcps.inference.stepwise import READING_IN_FULL, all_logits
+from lightning_ssrcps.tasks.early_exit.halting import halts, read_logits, threshold_at
+from lightning_ssrcps.tasks.inputs import as_tensor, class_labels, class_logits
+
+RULED_OUT = -30.0  # the logit of the other classes, where a stage gives only a label
+
+
+class Cascade(nn.Module):
+    """Models from cheap to costly. Under `EarlyExitModule`, a row reaches one only if it has not halted.
+
+    Calling it runs every stage, and gives the logits [rows, stages, classes] that `EarlyExit` calibrates on.
+
+    Args:
+        stages: two or more modules that give logits for the same classes. The last may be any function, such
+            as a call to a hosted model, and may give class numbers instead. Calibration calls a function once
+            for each distinct input, and remembers the answer.
+        preprocess: for each stage, None or a function from the cascade's inputs to that stage's. It may
+            return one input, a tuple of them, or a dict of keyword arguments.
+
+    >>> cascade = Cascade(nn.Linear(4, 3), nn.Linear(2, 3), preprocess=[None, lambda x: x[:, :2]])
+    >>> cascade(torch.zeros(5, 4)).shape
+    torch.Size([5, 2, 3])
+    """
+
+    def __init__(
+        self, *stages: Callable[..., Any], preprocess: Sequence[Callable[..., Any] | None] | None = None
+    ) -> None:
+        super().__init__()
+        if len(stages) < 2:
+            raise ValueError(f"A Cascade takes two stages or more, as arguments, got {len(stages)}.")
+        for number, stage in enumerate(stages):
+            if not isinstance(stage, nn.Module) and not (number == len(stages) - 1 and callable(stage)):
+                raise TypeError(
+                    f"Stage {number} must be an nn.Module, got {stage!r:.60}. Only the last need not be."
+                )
+        preprocess = [None] * len(stages) if preprocess is None else preprocess
+        if not isinstance(preprocess, list | tuple) or len(preprocess) != len(stages):
+            raise ValueError(f"`preprocess` must be a list with an entry for each of {len(stages)} stages.")
+        if not all(prepare is None or callable(prepare) for prepare in preprocess):
+            raise TypeError("Each entry of `preprocess` must be a function, a module or None.")
+        self.stages = nn.ModuleList(map(_Stage, stages, preprocess))
+        self._memory = Memory()
+
+    @property
+    def ends_in_function(self) -> bool:
+        """Whether the last stage is a function, whose weights no certificate can be bound to."""
+        return not isinstance(self.stages[-1].model, nn.Module)
+
+    def forget(self) -> None:
+        """Drop the function's remembered answers, as after a change to the model behind it."""
+        self._memory = Memory()
+
+    def forward(self, *inputs: Any, **named: Any) -> Tensor:
+        shortcut = _SHORTCUT.get()
+        if shortcut is None or shortcut.cascade is not self:
+            return all_logits(self, *inputs, **named)
+        return shortcut.read(self.split_steps(*inputs, **named)[0])
+
+    def split_steps(self, *inputs: Any, **named: Any) -> list[Inputs]:
+        # A loader collates texts into a tuple, which would be taken for several inputs.
+        inputs = tuple(list(value) if is_text(value) else value for value in inputs)
+        named = {name: list(value) if is_text(value) else value for name, value in named.items()}
+        return [Inputs(inputs, named)] * len(self.stages)
+
+    def read_step(self, state: Tensor | None, chunk: Inputs, step: int) -> Tensor:
+        """The state is the last stage's logits, which tell the next one's number of rows and classes."""
+        stage = self.stages[step]
+        assert isinstance(stage, _Stage)
+        inputs = stage.prepared(chunk)
+        if state is None:
+            return _first_logits(stage.run(inputs))
+        rows, classes = state.shape
+
+        def answer(part: Inputs, count: int) -> Tensor:
+            return _as_logits(stage.run(part), count, classes, step)
+
+        if READING_IN_FULL.get() and not isinstance(stage.model, nn.Module):
+            return self._memory.recall(inputs, rows, answer).to(state.device)
+        return answer(inputs, rows).to(state.device)
+
+    def step_logits(self, state: Tensor, step: int) -> Tensor:
+        return state
+
+
+class _Stage(nn.Module):
+    def __init__(self, model: Callable[..., Any], preprocess: Callable[..., Any] | None) -> None:
+        super().__init__()
+        self.model, self.preprocess = model, preprocess
+
+    def prepared(self, inputs: Inputs) -> Inputs:
+        if self.preprocess is None:
+            return inputs
+        return Inputs.of(self.preprocess(*inputs.positional, **inputs.named))
+
+    def run(self, inputs: Inputs) -> Any:
+        return logits_of(self.model(*inputs.positional, **inputs.named))
+
+
+def _first_logits(outputs: Any) -> Tensor:
+    if not isinstance(outputs, Tensor) or outputs.ndim != 2 or outputs.shape[1] < 2:
+        found = f"shape {list(outputs.shape)}" if hasattr(outputs, "shape") else type(outputs).__name__
+        raise ValueError(
+            f"Stage 0 must give a tensor of logits [rows, classes] with two classes or more, got {found}. "
+            "For a single logit z, stack [0, z]."
+        )
+    return outputs
+
+
+def _as_logits(outputs: Any, rows: int, classes: int, step: int) -> Tensor:
+    what = f"answers of stage {step}"
+    values = outputs if isinstance(outputs, Tensor) else as_tensor(outputs, what)
+    if values.shape == (rows, classes):
+        return values if values.is_floating_point() else values.float()
+    if values.shape not in ((rows,), (rows, 1)):
+        raise ValueError(
+            f"Stage {step} must give logits of shape [{rows}, {classes}] as stage 0 does, or {rows} class "
+            f"numbers, got shape {list(values.shape)}."
+        )
+    labels = class_labels(values, rows, classes, what)
+    return torch.full((rows, classes), RULED_OUT, device=labels.device).scatter(1, labels[:, None], 0.0)
+
+
+# A cascade is often called from the `forward` of a module that has no step methods of its own.
+
+
+@dataclass
+class Shortcut:
+    """A cascade that halts its rows by `cutoff`, and gives -inf for the stages that they never reached."""
+
+    cascade: Cascade
+    cutoff: Sequence[float]
+    returned: list[tuple[Tensor, Tensor]] = field(default_factory=list)  # each result, and a copy of it
+
+    def read(self, inputs: Inputs) -> Tensor:
+        state = self.cascade.read_step(None, inputs, 0)
+        rows, live = len(state), torch.arange(len(state))
+        steps = [state]
+        for step in range(1, len(self.cascade.stages)):
+            score = read_logits(class_logits(state), self.cutoff).score
+            going_on = ~halts(score, threshold_at(self.cutoff, step - 1), torch.tensor(False))
+            state, live = state[going_on.to(state.device)], live[going_on.cpu()]
+            if len(live):
+                state = self.cascade.read_step(state, inputs.select(live, rows), step)
+            steps.append(state.new_full(steps[0].shape, -math.inf).index_put((live,), state))
+        logits = torch.stack(steps, dim=1)
+        self.returned.append((logits, logits.clone()))
+        return logits
+
+    def gave(self, outputs: Any) -> bool:
+        """Whether `outputs` are the cascade's own, untouched. Only then did its rows halt by the rule."""
+        if len(self.returned) != 1:
+            return False
+        logits, copy = self.returned[0]
+        return outputs is logits and torch.equal(logits, copy)
+
+    @contextmanager
+    def taken(self) -> Iterator[None]:
+        token = _SHORTCUT.set(self)
+        try:
+            yield
+        finally:
+            _SHORTCUT.reset(token)
+
+
+_SHORTCUT: ContextVar[Shortcut | None] = ContextVar("shortcut", default=None)
+
+
+def cascades_in(model: nn.Module) -> list[Cascade]:
+    return [module for module in model.modules() if isinstance(module, Cascade)]
