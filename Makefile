@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 BENCH := PYTHONPATH=examples $(BIN)/python
 
-.PHONY: demo llm-demo test test-long test-lowest lint test-wheel bench-paper bench-gains bench-speed bench-dense bench-llm
+.PHONY: demo llm-demo test test-long test-lowest lint test-wheel bench-paper bench-gains bench-sweep bench-speed bench-dense bench-llm
 
 demo: $(VENV)/.reviews
 	$(BIN)/python examples/imdb_early_exit.py
@@ -40,6 +40,9 @@ bench-paper: $(VENV)/.reviews
 
 bench-gains: $(VENV)/.reviews
 	$(BENCH) benchmarks/gains.py $(ARGS)
+
+bench-sweep: $(VENV)/.dev
+	$(BENCH) benchmarks/sweep.py $(ARGS)
 
 bench-speed: $(VENV)/.peers
 	$(BENCH) benchmarks/speed.py $(ARGS)

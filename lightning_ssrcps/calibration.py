@@ -160,6 +160,5 @@ def _advice(task: Task, goal: Goal, evidence: Evidence, seed: int) -> Advice:
         advice += ' method="auto" usually needs less.'
     return Advice(
         f"Could not certify that {task.describe()} is at most {goal.alpha:g} from {len(evidence.true):,} "
-        f"labeled examples, so the threshold is the safe one. More labels, or a larger alpha or delta, would "
-        f"help. {advice}"
+        f"labeled examples, so the threshold is the safe one. {advice}"
     )

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,21 +12,25 @@ from lightning_ssrcps.evidence import Evidence
 from lightning_ssrcps.goals import check_seed, make_goal
 from lightning_ssrcps.search import gather_evidence, search
 from lightning_ssrcps.summaries import summarize_arrays
-from lightning_ssrcps.tasks.base import Goal, Task
+from lightning_ssrcps.tasks.base import Goal, Support, Task
 
-MAX_LABELED = 20_000
-MAX_UNLABELED = 50_000  # beyond this, more unlabeled data changes little
+MIN_REACH = 20_000  # labels that the search always goes up to
+MAX_BYTES = 2**26  # of one resample, beyond that
+MAX_UNLABELED = 50_000  # where labels are needed, more unlabeled data than this changes little
+HOPELESS = "By an estimate from this data, more of it would not do: raise alpha or improve the model."
 
 
 @dataclass(frozen=True)
 class Plan:
     """Estimates of the extra data that would reach a goal half of the time. Either kind would do alone.
 
-    None means that the goal was out of reach, up to 20,000 labeled or 50,000 unlabeled examples.
+    None means that no amount that was tried reached the goal. `obstacle` says what stands in the way, where
+    that is more than the size of the sample.
     """
 
     more_labeled: int | None
     more_unlabeled: int | None
+    obstacle: str | None = field(default=None, compare=False)
 
     def __str__(self) -> str:
         options = {"labeled": self.more_labeled, "unlabeled": self.more_unlabeled}
@@ -34,8 +38,9 @@ class Plan:
             return "By an estimate from this data, a sample of this size is usually enough."
         ways = [f"about {count:,} more {kind} examples" for kind, count in options.items() if count]
         if not ways:
-            return "By an estimate from this data, more of it would not do: raise alpha or improve the model."
-        return f"By an estimate from this data, {' or '.join(ways)} would give an even chance."
+            return self.obstacle or HOPELESS
+        estimate = f"By an estimate from this data, {' or '.join(ways)} would give an even chance."
+        return f"{self.obstacle} {estimate}" if self.obstacle else estimate
 
 
 def plan(
@@ -75,12 +80,25 @@ def plan(
 
 
 def estimate(task: Task, goal: Goal, evidence: Evidence, slack: float | None, trials: int, seed: int) -> Plan:
-    n, big_n = len(evidence.true), min(len(evidence.unlabeled), MAX_UNLABELED)
-    goal = replace(goal, first_pass=slack is None)
+    n, big_n = len(evidence.true), len(evidence.unlabeled)
+    goal = replace(goal, first_pass=slack is None, traced=False)
     # Both samples come from one pool, or their chance difference would act as drift.
     pool = Evidence(evidence.true, evidence.imputed, evidence.imputed)
     if not task.needs_labels(goal.method) and n < min(big_n, 100):
         pool = Evidence(*[evidence.unlabeled] * 3)
+
+    support = task.support(pool.true)
+    low, high = task.bounds
+    needed = math.ceil(math.log(goal.delta) / math.log1p(-(goal.alpha - low) / (high - low)))  # with no loss
+    # Far enough for a risk just under alpha, and for the few examples that count to multiply.
+    wanted = max(32 * n, 8 * needed * len(pool.true) // (support.size or len(pool.true)))
+    row_bytes = sum(
+        column[:1].nbytes for table in (pool.true, pool.imputed) for column in table.columns.values()
+    )
+    limit = max(MIN_REACH, min(wanted, MAX_BYTES // row_bytes))
+    unlabeled_limit = MAX_UNLABELED if task.needs_labels(goal.method) else max(MAX_UNLABELED, limit)
+    big_n = min(big_n, unlabeled_limit)
+    obstacle = _shortage(support, needed, n)
 
     def succeeds(labeled: int, unlabeled: int, trial: int) -> bool:
         rng = np.random.default_rng([seed, trial])
@@ -99,12 +117,31 @@ def estimate(task: Task, goal: Goal, evidence: Evidence, slack: float | None, tr
                 break
         return lead > 0
 
+    if not support.size and support.kind:
+        return Plan(None, None, obstacle)
     if usually(n, big_n):
         return Plan(0, 0)
-    more_labeled = _increase(n, MAX_LABELED, lambda size: usually(size, big_n))
-    can_use_more = len(pool.imputed) and big_n < MAX_UNLABELED and usually(n, MAX_UNLABELED)
-    return Plan(
-        more_labeled, _increase(big_n, MAX_UNLABELED, lambda size: usually(n, size)) if can_use_more else None
+    more_labeled, more_unlabeled = _increase(n, limit, lambda size: usually(size, big_n)), None
+    if len(pool.imputed) and big_n < unlabeled_limit and usually(n, unlabeled_limit):
+        more_unlabeled = _increase(big_n, unlabeled_limit, lambda size: usually(n, size))
+    if more_labeled is None and more_unlabeled is None and obstacle is None:
+        if len(pool.imputed) and big_n < limit and usually(limit, 2 * limit):
+            obstacle = "By an estimate from this data, it would take more of both kinds of examples."
+        elif limit < wanted:
+            obstacle = (
+                f"By an estimate from this data, {max(limit, n):,} labeled examples would not be enough."
+            )
+    return Plan(more_labeled, more_unlabeled, obstacle)
+
+
+def _shortage(support: Support, needed: int, n: int) -> str | None:
+    """Words for when too few labeled examples count for even a perfect model to pass."""
+    if support.kind is None or support.size >= needed:
+        return None
+    found = f"only {support.size:,}" if support.size else "no"
+    return (
+        f"There are {found} {support.kind} among the {n:,} labeled examples, and even a perfect model needs "
+        f"{needed:,}. Check the labels, or label more examples drawn at random."
     )
 
 

@@ -22,12 +22,12 @@ class Losses:
     binary: bool  # L is 0 or 1 by construction, not just in this sample
     counted: "Counted | None" = None  # where the label decides who counts. The others have a loss of alpha.
 
-    @property
-    def on_labels(self) -> "Losses":
-        """What a test without unlabeled data sees."""
+    def on_labels(self, start: int = 0) -> "Losses":
+        """What a test without unlabeled data sees of the examples from `start` on."""
+        labeled, none = self.labeled[start:], np.empty(0)
         if self.counted is None:
-            return Losses(self.labeled, np.empty(0), np.empty(0), self.binary)
-        return Losses(self.labeled[self.counted.rows], np.empty(0), np.empty(0), self.counted.binary)
+            return Losses(labeled, none, none, self.binary)
+        return Losses(labeled[self.counted.rows[start:]], none, none, self.counted.binary)
 
 
 class Counted(NamedTuple):

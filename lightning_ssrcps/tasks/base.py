@@ -52,6 +52,13 @@ class Promise(NamedTuple):
     bounds: tuple[float, float] = (0.0, 1.0)
 
 
+class Support(NamedTuple):
+    """The labeled examples that could speak for a threshold."""
+
+    size: int
+    kind: str | None = None  # what they are, as in "12 are positives", if that holds for any model
+
+
 class Task(ABC):
     """A family of prediction rules, and the risk to control. Subclasses are frozen dataclasses.
 
@@ -153,6 +160,10 @@ class Task(ABC):
     @abstractmethod
     def search(self, evidence: Evidence, goal: Goal) -> Finding:
         """Find the boldest threshold that can be certified. The evidence is in random order."""
+
+    def support(self, table: Table) -> Support:
+        """How many of the labeled examples could speak for a threshold, for advice when none passes."""
+        return Support(len(table))
 
     @abstractmethod
     def risk(self, table: Table, threshold: Any) -> float:

@@ -10,7 +10,7 @@ from torch import Tensor
 from lightning_ssrcps.bounds.checks import Array
 from lightning_ssrcps.evidence import Column, Evidence, Table
 from lightning_ssrcps.methods.base import Method
-from lightning_ssrcps.tasks.base import Goal
+from lightning_ssrcps.tasks.base import Goal, Support
 from lightning_ssrcps.tasks.conditional import conditional_grid
 from lightning_ssrcps.tasks.cutoffs import LARGE, Cutoff, exact, from_log_odds
 from lightning_ssrcps.tasks.grids import log_odds_grid, quantile_grid, resolution
@@ -131,6 +131,11 @@ class BinaryDecision(ThresholdTask):
 
     def ranking(self, table: Table) -> Array | None:
         return table["log_odds"] if self.control == "precision" else None
+
+    def support(self, table: Table) -> Support:
+        if self.control == "fpr":
+            return Support(int(np.sum(table["positive"] == 0)), "negatives")
+        return Support(int(table["positive"].sum()), "positives")
 
     def _belief(self, outputs: Tensor, imputed: Tensor | None) -> Tensor:
         if imputed is not None and not imputed.is_floating_point():

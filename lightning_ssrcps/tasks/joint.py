@@ -11,7 +11,7 @@ from lightning_ssrcps.bounds.checks import Array, check_between
 from lightning_ssrcps.caveats import Caveat
 from lightning_ssrcps.evidence import Column, Evidence, Table
 from lightning_ssrcps.methods.base import Method, Verdict
-from lightning_ssrcps.tasks.base import Goal, Promise
+from lightning_ssrcps.tasks.base import Goal, Promise, Support
 from lightning_ssrcps.tasks.grids import easiest_first
 from lightning_ssrcps.tasks.threshold import TabulatedTask, ThresholdTask
 from lightning_ssrcps.tasks.walks import Candidate
@@ -136,6 +136,10 @@ class Joint(ThresholdTask):
         thresholds = map(self.cutoff, grid.tolist())
         hardest = [max(task.difficulty(part, q, alpha) for task, part, alpha in parts) for q in thresholds]
         return easiest_first(grid, np.array(hardest))
+
+    def support(self, table: Table) -> Support:
+        supports = [task.support(table.part(str(i))) for i, task in enumerate(self._tasks)]
+        return min(supports, key=lambda support: support.size)
 
     def verdicts(self, candidates: Iterable[Candidate], evidence: Evidence, goal: Goal) -> Iterator[Verdict]:
         candidates = list(candidates)

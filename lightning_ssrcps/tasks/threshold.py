@@ -13,7 +13,7 @@ from torch import Tensor
 from lightning_ssrcps.bounds.checks import Array
 from lightning_ssrcps.evidence import Column, Evidence, Table
 from lightning_ssrcps.methods.base import Counted, Losses, Verdict
-from lightning_ssrcps.tasks.base import Finding, Goal, Task, mean_or_nan
+from lightning_ssrcps.tasks.base import Finding, Goal, Support, Task, mean_or_nan
 from lightning_ssrcps.tasks.cutoffs import exact
 from lightning_ssrcps.tasks.grids import checked_grid
 from lightning_ssrcps.tasks.threshold_search import search_threshold
@@ -111,6 +111,14 @@ class ThresholdTask(Task):
 
     def search(self, evidence: Evidence, goal: Goal) -> Finding:
         return search_threshold(self, evidence, goal)
+
+    def support(self, table: Table) -> Support:
+        if (weight := self.weight(table)) is not None:
+            return Support(int(weight.sum()), "examples that count toward this risk")
+        if (ranking := self.ranking(table)) is not None:
+            errors = ranking[self.loss(table, self.safe_threshold) > 0]
+            return Support(int(np.sum(ranking > errors.max(initial=-math.inf))))
+        return super().support(table)
 
     def verdicts(self, candidates: Iterable[Candidate], evidence: Evidence, goal: Goal) -> Iterator[Verdict]:
         alpha = self.scaled(goal.alpha)

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy.stats import binom
 
-from lightning_ssrcps.methods import METHODS, auto
-from lightning_ssrcps.methods.base import Losses
+from lightning_ssrcps.methods import METHODS, auto, stakes
+from lightning_ssrcps.methods.base import Counted, Losses
 from lightning_ssrcps.methods.exact import exact_test
 from tests.support import too_many
 
@@ -64,41 +64,43 @@ def test_betting_on_labels_by_enumeration(alpha, delta):
     for outcome in itertools.product([0.0, 1.0], repeat=n):
         if auto.auto(Losses(np.array(outcome), np.empty(0), np.empty(0), binary=False), alpha, delta).passed:
             probability += alpha ** sum(outcome) * (1 - alpha) ** (n - sum(outcome))
-    assert 0.5 * delta < probability <= delta
+    clopper_pearson = binom.cdf(binom.ppf(delta, n, alpha) - 1, n, alpha)
+    assert min(0.5 * delta, clopper_pearson) < probability <= delta
 
 
 @pytest.mark.parametrize("joint", [[0.6, 0, 0, 0.4], [0.5, 0.1, 0.1, 0.3], [0.2, 0.4, 0.4, 0]])
-def test_the_control_variate_by_enumeration(joint):
+@pytest.mark.parametrize("binary", [True, False])
+def test_the_control_variate_by_enumeration(joint, binary, monkeypatch):
     """`joint` is the law of (L, S). The pilot is typical, and all else is enumerated."""
     n, alpha, delta = 4, 0.4, 0.5
+    monkeypatch.setattr(auto, "CLIP_BIAS", 0)  # no clipping, which assumes independence within a block
+    monkeypatch.setattr(stakes, "ENDGAME", 0.5)  # so that so few examples are bet on at all
     pairs, mean = [(0, 0), (0, 1), (1, 0), (1, 1)], joint[1] + joint[3]
     pilot = 1.0 * (np.arange(10) < 10 * mean)
     outcomes = [(pair, block) for pair in range(4) if joint[pair] for block in (0, 1)]
     probability = 0
     for outcome in itertools.product(outcomes, repeat=n):
         loss, imputed = np.array([pairs[pair] for pair, _ in outcome], dtype=float).T
-        # All-equal blocks have the right mean and the most variance. The pilot is a tenth of the whole.
-        unlabeled = np.concatenate([pilot, np.repeat([block for _, block in outcome], 23)])
-        with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(auto, "CLIP_BIAS", 0)  # no clipping, which assumes independence within a block
-            verdict = auto.auto(Losses(loss, imputed, unlabeled, binary=True), alpha, delta)
+        # All-equal blocks have the right mean and the most variance.
+        unlabeled = np.concatenate([pilot, pilot, np.repeat([block for _, block in outcome], 20)])
+        verdict = auto.auto(Losses(loss, imputed, unlabeled, binary), alpha, delta)
         assert "control variate" in verdict.test
         weights = [joint[pair] * (mean if block else 1 - mean) for pair, block in outcome]
         probability += verdict.passed * np.prod(weights)
     assert 0 < probability <= delta
 
 
-@pytest.mark.parametrize("trade", [0, 0.4, 1])
+@pytest.mark.parametrize("surrogate_variance", [0, 0.02, 1])
 @pytest.mark.parametrize("delta", [0.01, 0.1])
-def test_a_capped_stake_by_enumeration(trade, delta):
+def test_a_capped_stake_by_enumeration(surrogate_variance, delta):
     """Every loss comes with the control's worst payoff, so a stake that risked over the wealth would show."""
     n, alpha, reach, probability = 10, 0.4, 0.5, 0
+    plan = stakes.Forecast(*np.outer([1, 0.01, 0.4, surrogate_variance], np.ones(n)), stop=n)
     for outcome in itertools.product([0.0, 1.0], repeat=n):
-        loss = np.array(outcome)
-        payoff = reach * (alpha - loss) / (1 - alpha)
-        control = auto.Control(payoff, np.full(n, reach), np.full(n, trade))
-        if auto.bet(loss, control, np.full(n, 0.01), delta, alpha):
-            probability += alpha ** sum(outcome) * (1 - alpha) ** (n - sum(outcome))
+        gain = alpha - np.array(outcome)
+        wealth = auto.bet(gain, reach * gain / (1 - alpha), reach, plan, delta, alpha)
+        assert wealth > -1e-15
+        probability += (wealth >= 1) * alpha ** sum(outcome) * (1 - alpha) ** (n - sum(outcome))
     assert 0.5 * delta < probability <= delta
 
 
@@ -116,30 +118,76 @@ def test_the_pilot_bound_by_enumeration(n):
     assert max(binom.pmf(np.arange(n + 1), n, p)[upper < p].sum() for p in np.linspace(0, 1, 300)) <= 0.01
 
 
-@pytest.mark.parametrize("binary", [True, False])
-def test_a_fallback_that_the_pilot_chose_pays_for_the_pilot(binary, monkeypatch):
-    """Else a pilot that picks the control variate just when its bound fails would add to delta."""
+def test_a_bet_pays_for_the_shortcut_and_for_the_bound_on_the_surrogate(monkeypatch):
     levels = []
-    monkeypatch.setattr(auto, "exact_test", lambda losses, alpha, delta: levels.append(delta))
-    monkeypatch.setattr(auto, "bet", lambda loss, control, variance, wealth, alpha: levels.append(wealth))
+    monkeypatch.setattr(
+        auto, "bet", lambda gain, control, reach, plan, wealth, alpha: levels.append(wealth) or 0
+    )
     for big_n in (0, 1000):
-        auto.auto(Losses(np.ones(50), np.zeros(50), np.zeros(big_n), binary), 0.1, 0.1)
-    assert levels[0] <= 0.1
-    assert levels[1] == pytest.approx(levels[0] - 0.1 * auto.PILOT_DELTA)
+        auto.auto(Losses(np.ones(50), np.zeros(50), np.zeros(big_n), binary=False), 0.1, 0.1)
+    assert levels == pytest.approx([0.1 * (1 - auto.SIDE_DELTA), 0.1 * (1 - 2 * auto.SIDE_DELTA)])
 
 
-def test_weights_and_stakes_never_see_the_example_they_bet_on(monkeypatch):
-    seen = []
-    monkeypatch.setattr(auto, "bet", lambda loss, control, variance, *rest: seen.append((*control, variance)))
-    loss, imputed, unlabeled = np.split(np.random.default_rng(0).random(1100), [50, 100])
-    auto.auto(Losses(loss, imputed, unlabeled, binary=False), 0.5, 0.1)
-    loss[30:], imputed[30:], unlabeled[100 + 30 * 18 :] = 1, 0, 1  # the worst case, from example 30 on
-    auto.auto(Losses(loss, imputed, unlabeled, binary=False), 0.5, 0.1)
-    before, after = np.array(seen)
-    np.testing.assert_array_equal(before[1:, :31], after[1:, :31])
-    payoff, reach = after[:2]
-    assert reach[30] > 0
-    np.testing.assert_allclose(payoff[30:], -reach[30:])
+@pytest.mark.parametrize("counted", [False, True])
+def test_the_forecast_never_sees_the_example_it_bets_on(counted):
+    rng = np.random.default_rng(0)
+    imputed, unlabeled, counts = rng.random(200), rng.random(1000), rng.random(200) < 0.7
+    loss = 1.0 * (rng.random(200) < imputed)
+
+    def outlooks():
+        rows = Counted(counts, True, np.full(1000, 0.7)) if counted else None
+        return list(
+            stakes.forecast(Losses(loss, imputed, unlabeled, True, rows), 100, 4, 200, 0.5).outlooks()
+        )
+
+    before = outlooks()
+    loss[30:], imputed[30:], unlabeled[100:], counts[30:] = 1, 0, 1, ~counts[30:]
+    after = outlooks()
+    assert before[:31] == after[:31]
+    assert before[31] != after[31]
+
+
+def rare_class(rng, n, big_n, miss_rate, alpha, calibrated):
+    """Losses for a recall with 3% positives, of whom those with the lowest scores are missed."""
+    chance = rng.choice([0.01, 0.3, 0.9], n + big_n, p=[0.96, 0.02, 0.02])
+    positive = rng.random(n + big_n) < chance
+    missed = (chance == 0.3) & (rng.random(n + big_n) < miss_rate * 0.0336 / 0.006)
+    chance = chance if calibrated else np.ones(n + big_n)
+    loss, imputed = np.where(positive, missed, alpha), alpha + chance * (missed - alpha)
+    return Losses(loss[:n], imputed[:n], imputed[n:], False, Counted(positive[:n], True, chance[n:]))
+
+
+@pytest.mark.parametrize("calibrated", [True, False])
+def test_auto_where_few_examples_count(calibrated, trials):
+    rng = np.random.default_rng(0)
+    verdicts = [
+        auto.auto(rare_class(rng, 2500, 8000, 0.1501, 0.15, calibrated), 0.15, 0.1)
+        for _ in range(trials(200))
+    ]
+    assert not too_many(sum(verdict.passed for verdict in verdicts), len(verdicts), 0.1)
+    assert not calibrated or "control variate" in verdicts[0].test
+
+
+@pytest.mark.parametrize("binary", [True, False])
+@pytest.mark.parametrize("imputer", ["perfect", "useless"])
+def test_auto_at_a_small_alpha(imputer, binary, trials):
+    rng, passed = np.random.default_rng(0), 0
+    for _ in range(trials(200)):
+        loss, other = 1.0 * (rng.random((2, 8000)) < 0.00501)
+        imputed = loss if imputer == "perfect" else other
+        passed += auto.auto(Losses(loss[:1000], imputed[:1000], imputed[1000:], binary), 0.005, 0.1).passed
+    assert not too_many(passed, trials(200), 0.1)
+
+
+@pytest.mark.parametrize("imputer", ["blind", "perfect", "useless"])
+def test_auto_fails_no_more_than_the_exact_test_at_a_small_delta(imputer):
+    rng, failures = np.random.default_rng(0), np.zeros(2)
+    for _ in range(400):
+        loss = 1.0 * (rng.random(3120) < 0.01)
+        imputed = IMPUTERS[imputer](loss, rng.random(3120))
+        losses = Losses(loss[:120], imputed[:120], imputed[120:], binary=True)
+        failures += [not METHODS[name].test(losses, 0.1, 0.004).passed for name in ("auto", "labeled")]
+    assert failures[0] <= failures[1] + 4
 
 
 def test_auto_gains_from_a_good_imputer_and_loses_little_to_a_bad_one():

@@ -150,7 +150,7 @@ def test_every_method_takes_uneven_lengths(method, marginal):
     )
     assert len(certificate.threshold) == 5
     assert min(certificate.threshold) < 1
-    assert not marginal or len(set(certificate.threshold[:-1])) == 1
+    assert not marginal or method == "auto" or len(set(certificate.threshold[:-1])) == 1
 
 
 @pytest.mark.parametrize(("n", "steps"), [(1, 5), (2, 5), (12, 5), (300, 1)])

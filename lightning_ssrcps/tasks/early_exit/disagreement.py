@@ -21,7 +21,8 @@ from lightning_ssrcps.bounds.checks import Array
 from lightning_ssrcps.evidence import Column, Evidence, Table
 from lightning_ssrcps.methods.base import Losses, Verdict
 from lightning_ssrcps.tasks.base import Goal
-from lightning_ssrcps.tasks.early_exit.halting import Screener, accumulate, halted
+from lightning_ssrcps.tasks.early_exit.halting import Rule, Screener, accumulate, halted
+from lightning_ssrcps.tasks.early_exit.path import rule_path
 from lightning_ssrcps.tasks.grids import quantile_grid
 
 MARGINS = (6, 5, 4, 3.5, 3, *np.arange(2.5, -1, -0.25), -1, -1.5, -2, -3)  # standard errors, along the path
@@ -32,50 +33,51 @@ PRIOR_RATE, PRIOR_SIZE = 0.75, 8  # a first guess at P(lost | differs)
 
 def trials(
     evidence: Evidence, goal: Goal, steps: int, levels: Array | None, marginal: bool
-) -> Iterator[tuple[list[float], Verdict]]:
+) -> Iterator[tuple[Rule, Verdict]]:
     n, big_n = len(evidence.true), len(evidence.unlabeled)
-    parts = 10 if marginal else 3
-    first, second = evidence.split(n // (parts if big_n < 3 * n else 2 * parts), big_n // parts)
+    # Stage 1 takes a third of the examples to fit many thresholds, and a tenth for one.
+    parts = 10 if marginal and steps <= 2 else 3
+    if big_n < 3 * n:
+        first, second = evidence.split(n // parts, big_n // parts)
+    else:  # its labels then only forecast which test to use
+        first, second = evidence.split(n // (20 if marginal else 6), big_n // parts)
     pilot = Table.join([_without_labels(table) for table in (first.true, first.unlabeled)])
     if not len(pilot):
         return
     if levels is None:
         early = np.arange(pilot["score"].shape[1]) < pilot["last"][:, None]
-        levels = quantile_grid(pilot["score"][early], 250 if marginal else 1500)
+        levels = quantile_grid(pilot["score"][early], 1500)
     screener = Screener(pilot, "differs", levels)
     forecast = Forecast.best(first.true, screener, second, goal)
     previous = None
     if marginal:
-        path: Iterator[list[float]] = ([level] * (steps - 1) for level in levels[::-1].tolist())
+        path: Iterator[list[float]] = (stop.rule for stop in rule_path(pilot, levels, goal.alpha))
     else:
         path = (screener.screen(partial(forecast.choose, margin)) for margin in MARGINS)
     for rule in path:
         # Where the threshold is infinite only loss-free examples join, so the gap cannot rise.
         tested = [steps - 1] if marginal else [t for t, level in enumerate(rule) if level < math.inf]
         if tested and rule != previous:
-            yield rule, verdict(second, goal, rule, tested, forecast)
+            yield trial(second, goal, rule, tested, forecast)
         previous = rule
 
 
-def disagreement_bound(evidence: Evidence, goal: Goal, rule: list[float]) -> float:
-    differs = np.concatenate(
-        [halted(table, rule, "differs")[1] for table in (evidence.true, evidence.unlabeled)]
-    )
-    return max(binomial_bound(int(differs.sum()), len(differs), goal.delta), goal.alpha)
-
-
-def verdict(evidence: Evidence, goal: Goal, rule: list[float], steps: list[int], plan: "Forecast") -> Verdict:
+def trial(
+    evidence: Evidence, goal: Goal, rule: list[float], steps: list[int], plan: "Forecast"
+) -> tuple[Rule, Verdict]:
     """Stage 2: a rule passes only once the examples halted by each of `steps` have passed."""
     label_delta = plan.label_share * goal.delta
     step, lost = halted(evidence.true, rule, "lost")
-    if plan.label_share == 1:
-        count, errors = accumulate(step, lost, steps[-1] + 1)
-        passed = all(binomial_bound(errors[t], count[t], label_delta) < goal.alpha for t in steps)
-        return Verdict(passed, "Clopper-Pearson on the labeled gap", 0.0)
-
     _, differs = halted(evidence.true, rule, "differs")
     other_step, other_differs = halted(evidence.unlabeled, rule, "differs")
     count, errors = accumulate(np.r_[step, other_step], np.r_[differs, other_differs], steps[-1] + 1)
+    overall = binomial_bound(errors[-1], count[-1], goal.delta - label_delta or goal.delta)
+    candidate = Rule(rule, max(overall, goal.alpha))
+    if plan.label_share == 1:
+        count, errors = accumulate(step, lost, steps[-1] + 1)
+        passed = all(binomial_bound(errors[t], count[t], label_delta) < goal.alpha for t in steps)
+        return candidate, Verdict(passed, "Clopper-Pearson on the labeled gap", 0.0)
+
     trust, other_trust = _trust(evidence.imputed, differs), _trust(evidence.unlabeled, other_differs)
     step, lost, other_step = step[differs], lost[differs].astype(np.float64), other_step[other_differs]
 
@@ -88,7 +90,7 @@ def verdict(evidence: Evidence, goal: Goal, rule: list[float], steps: list[int],
 
     test = "disagreement with the full answer" + (", times the share of it lost" if label_delta else "")
     worth = plan.labels_saved(count[steps], errors[steps], len(evidence.true))
-    return Verdict(all(map(passes, steps)), test, worth)
+    return candidate, Verdict(all(map(passes, steps)), test, worth)
 
 
 @dataclass(frozen=True)

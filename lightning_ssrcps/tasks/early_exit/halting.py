@@ -22,6 +22,13 @@ class Exit(NamedTuple):
     confidence: Tensor
 
 
+class Rule(NamedTuple):
+    """A candidate: a level for each step but the last, and the bound that its test put on disagreement."""
+
+    levels: list[float]
+    disagreement: float | None = None
+
+
 class Reading(NamedTuple):
     """What the rule takes from a step's logits."""
 

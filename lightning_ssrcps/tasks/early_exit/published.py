@@ -9,7 +9,7 @@ from lightning_ssrcps.bounds.checks import Array
 from lightning_ssrcps.evidence import Column, Evidence, Table
 from lightning_ssrcps.methods.base import Losses, Verdict
 from lightning_ssrcps.tasks.base import Goal
-from lightning_ssrcps.tasks.early_exit.halting import Screener, halted
+from lightning_ssrcps.tasks.early_exit.halting import Rule, Screener, halted
 from lightning_ssrcps.tasks.grids import geometric
 
 # The log-odds of the paper's even grid, and more points near 1 for overconfident models.
@@ -20,11 +20,11 @@ LEVELS = np.concatenate(
 
 def trials(
     evidence: Evidence, goal: Goal, steps: int, levels: Array | None, marginal: bool
-) -> Iterator[tuple[list[float], Verdict]]:
+) -> Iterator[tuple[Rule, Verdict]]:
     levels = LEVELS if levels is None else levels
     if marginal:
         for level in levels[::-1].tolist():
-            yield [level] * (steps - 1), verdict(evidence, goal, [level] * (steps - 1), [steps - 1])
+            yield Rule([level] * (steps - 1)), verdict(evidence, goal, [level] * (steps - 1), [steps - 1])
         return
     first, second = evidence.split(len(evidence.true) // 2, 0)
     if not len(first.true):
@@ -32,7 +32,7 @@ def trials(
     screened = screen(first.true, levels, goal.alpha)
     for start in reversed(range(len(screened) + 1)):
         rule = [math.inf] * start + screened[start:]
-        yield rule, verdict(second, goal, rule, range(start, len(screened) + 1))
+        yield Rule(rule), verdict(second, goal, rule, range(start, len(screened) + 1))
 
 
 def screen(table: Table, levels: Array, alpha: float) -> list[float]:

@@ -46,8 +46,8 @@ class EarlyExit(Task):
     share of examples that are right after every step and wrong when halted.
 
     Args:
-        marginal: limit the gap over all examples, with one threshold. By default it is limited among the
-            examples halted by t, for every step t, with a threshold for each step.
+        marginal: limit the gap over all examples, which reads less. By default it is limited among the
+            examples halted by t, for every step t.
         grid: the values that a threshold may take.
 
     >>> logits = torch.tensor([[[0.0, 0.1], [3.0, 0.0], [0.0, 5.0]]])
@@ -152,11 +152,10 @@ class EarlyExit(Task):
         )
         # The paper's first candidate never exits, so it takes two passes to certify anything.
         passed = walk(islice(trials, 2 if goal.first_pass else None))
-        if not passed or min(passed[-1][0], default=math.inf) == math.inf:
+        if not passed or min(passed[-1][0].levels, default=math.inf) == math.inf:
             return Finding((math.inf,) * steps)
-        rule, verdict = passed[-1]
+        (rule, bound), verdict = passed[-1]
         count, _ = accumulate(*halted(max(tables, key=len), rule, "lost"), steps)
-        bound = disagreement.disagreement_bound(evidence, goal, rule) if stages is disagreement else None
         if not self.grid:
             rule = [from_log_odds(q, higher_is_safer=True) if q < math.inf else q for q in rule]
         return Finding(
