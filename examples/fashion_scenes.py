@@ -114,7 +114,13 @@ def main() -> None:
     callback = SSRCPSCallback(
         PerClass(DenseSets(ignore_index=VOID)), alpha=0.1, unlabeled=loader(x[unlabeled])
     )
-    trainer = L.Trainer(max_epochs=arguments.epochs, callbacks=[callback], default_root_dir="runs/scenes")
+    epochs = arguments.epochs
+    trainer = L.Trainer(
+        max_epochs=epochs,
+        check_val_every_n_epoch=epochs,
+        callbacks=[callback],
+        default_root_dir="runs/scenes",
+    )
     trainer.fit(UNet(), loader(x[train], y[train], shuffle=True), loader(x[labeled], y[labeled]))
 
     model = CertifiedModule.from_checkpoint(trainer.checkpoint_callback.best_model_path, UNet())

@@ -33,7 +33,7 @@ MAX_NAMED = 25  # thresholds. More names would overlap.
 
 
 def plot_certificate(certificate: Certificate) -> Figure:
-    """Estimated risk against the threshold, or thresholds and accumulated halts by step, or each threshold."""
+    """Estimated risk against the threshold, thresholds and accumulated halts by step, or each threshold."""
     if certificate.task.stepwise:
         figure = Figure(figsize=(9, 3.6), layout="constrained")
         _draw_steps(certificate, *figure.subplots(1, 2))

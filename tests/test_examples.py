@@ -7,6 +7,7 @@ import sys
 
 import fashion_abstention
 import fashion_data
+import fashion_scenes
 import fashion_sets
 import imdb_early_exit
 import imdb_llm
@@ -79,6 +80,19 @@ def test_fashion(example, result, monkeypatch, capsys):
     printed = capsys.readouterr().out
     assert "Certified: " in printed
     assert result in printed
+
+
+def test_fashion_scenes(tmp_path, monkeypatch, capsys):
+    labels = torch.randint(2, (690,))
+    images = (0.3 + 0.6 * labels[:, None, None, None]).expand(-1, 1, 28, 28)
+    monkeypatch.setattr(fashion_scenes, "load_fashion", lambda folder: (images, labels))
+    monkeypatch.setattr(sys, "argv", ["example", "--epochs", "1", "--picture", "sets.png"])
+    with quietly():
+        fashion_scenes.main()
+    printed = capsys.readouterr().out
+    assert "11 classes are always included" in printed  # ten labeled scenes are too few
+    assert "coverage 100.0%" in printed
+    assert (tmp_path / "sets.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_imdb_early_exit(monkeypatch, capsys):

@@ -240,7 +240,7 @@ def _log_odds_of(logits: Tensor, classes: Tensor, dim: int) -> Tensor:
 
 def _log_odds(logits: Tensor, dim: int) -> Tensor:
     """The same for every class. Only the likeliest can have a p that rounds to 1."""
-    best = logits.argmax(dim=dim, keepdim=True)
+    best = logits.max(dim=dim, keepdim=True).indices  # several times as fast as argmax
     of_best = _log_odds_of(logits, best, dim)
     log_p = logits.log_softmax(dim=dim)
     return log_p.sub_(log_p.exp().neg_().log1p_()).scatter_(dim, best, of_best).clamp_(-LARGE, LARGE)

@@ -13,7 +13,7 @@ MIN_ROWS = 20  # fewer show no pattern that chance would not
 FALSE_ALARM = 1e-4  # the chance that independent errors are called correlated
 MIN_CORRELATION = 0.2  # a weaker one hardly changes how much the share of misses varies
 SORTED = 0.95  # the share of steps that go one way in a sorted file, which may be a few files joined
-TRENDING = 0.7  # the rank correlation with the row number of a file sorted into three bins or more
+TRENDING = 0.7  # the rank correlation with the row number beyond which a file may be sorted
 FAR = 10  # rows: too few for sorting to change the errors, and enough for dependence to fade a little
 
 
@@ -22,11 +22,15 @@ def serial_caveats(errors: Array, targets: Array, predictions: Array) -> list[Ca
     order given, with NaN where a target is missing.
     """
     # Sorting by the target makes neighbours' errors alike, and does no harm: the search shuffles the rows.
-    if any(_is_sorted(column[~np.isnan(column)]) for column in targets.T):
-        return []
-    trending = any(_trends(column[~np.isnan(column)]) for column in (*targets.T, *predictions.T))
+    for target, prediction in zip(targets.T, predictions.T, strict=True):
+        # A steep trend in time looks sorted too, but then so do the predictions.
+        if _is_sorted(target[~np.isnan(target)]) and not _is_sorted(prediction):
+            return []
+    # Where the predictions follow the order, most of an error does not. Else sorting may be into bins.
+    trending = any(map(_trends, predictions.T))
+    bins = np.zeros(len(errors), int) if trending else max(map(_bins, targets.T), key=np.max)
     # Errors may follow each other in sign, or only in size.
-    series = [column[~np.isnan(column)] for column in (*errors.T, *np.abs(errors).T)]
+    series = [_ranks_in_bins(column, bins) for column in (*errors.T, *np.abs(errors).T)]
     z = -scipy.special.ndtri(FALSE_ALARM / len(series))
     for values in series:
         if len(values) < MIN_ROWS:
@@ -72,13 +76,29 @@ def group_caveats(groups: Column, labels: Column, predicted: Column) -> list[Cav
     return []
 
 
-def _neighbour_correlation(values: Array, trending: bool) -> float:
+def _bins(values: Array) -> Column:
+    """Number the stretches of rows that a sort by something like a rounded value would have left."""
+    found = []
+    for signed in (values, -values):
+        is_cut = np.fmax.accumulate(signed)[:-1] < np.fmin.accumulate(signed[::-1])[::-1][1:]
+        found.append(np.cumsum(np.append(False, is_cut)))
+    return max(found, key=np.max)
+
+
+def _ranks_in_bins(values: Array, bins: Column) -> Array:
+    """Ranks from 0 to 1 within each bin that is large enough to have a pattern."""
+    known = ~np.isnan(values)
+    parts = np.split(values[known], np.flatnonzero(np.diff(bins[known])) + 1)
+    ranks = [(scipy.stats.rankdata(part) - 0.5) / len(part) for part in parts if len(part) >= FAR]
+    return np.concatenate([[], *ranks])
+
+
+def _neighbour_correlation(ranks: Array, trending: bool) -> float:
     """How much closer neighbours' ranks are than those of any two rows, or with a trend, of nearby rows."""
-    ranks = scipy.stats.rankdata(values)
     near = np.mean(np.diff(ranks) ** 2)
     far = np.mean((ranks[FAR:] - ranks[:-FAR]) ** 2) if trending else 2 * ranks.var()
     # A series that is nearly all one value has too few others for the normal approximation.
-    varied = len(values) - np.unique(values, return_counts=True)[1].max()
+    varied = len(ranks) - np.unique(ranks, return_counts=True)[1].max()
     return float(1 - near / far) if far and varied >= MIN_ROWS / 2 else 0.0
 
 

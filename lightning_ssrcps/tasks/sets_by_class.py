@@ -41,9 +41,13 @@ class SetsByClass:
         # A rare class is in many sets that rank it low, so the sample is even over the classes.
         classes = outputs.shape[1]
         count = min(classes, SIZED)
-        start = (torch.arange(len(low), device=low.device) * sketches.GOLDEN % 1 * classes).long()
-        sampled = (start[:, None] + torch.arange(count, device=low.device) * classes // count) % classes
-        sizes = _points(low + width / 2, width, sampled, torch.full_like(sampled, classes) / count)
+        even = torch.arange(len(low), device=low.device)[:, None] * sketches.GOLDEN % 1
+        sampled = (
+            (even * classes).long() + torch.arange(count, device=low.device) * classes // count
+        ) % classes
+        sizes = _points(
+            low + width * (even * classes % 1), width, sampled, torch.full_like(sampled, classes) / count
+        )
         return Table({**points.columns, "sizes": sizes})
 
     def surrogate_by_class(self, outputs: Tensor, imputed: Tensor | None) -> Table:

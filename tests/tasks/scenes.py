@@ -2,6 +2,10 @@
 
 import numpy as np
 
+from lightning_ssrcps.goals import make_goal
+from lightning_ssrcps.search import gather_evidence, search
+from lightning_ssrcps.summaries import summarize
+
 
 def scenes(n, classes=4, side=6, seed=0, rare=1.0):
     """Logits [n, classes, side, side], and masks in which a fifth of the labels are -100.
@@ -42,3 +46,15 @@ def dense_risk(sets, masks):
 def class_risks(sets, masks):
     sets = np.asarray(sets)
     return np.array([mean_share(~sets[:, c] & (masks == c), masks == c) for c in range(sets.shape[1])])
+
+
+def true_risks(task, outputs, labels, risk, n, unlabeled, count, alpha=0.1):
+    """The served rule's `risk` on a population, for each of `count` calibrations on samples from it."""
+    rng, goal = np.random.default_rng(0), make_goal(task, "auto", alpha, 0.1, None)
+    table, parsed, risks = summarize(task, goal.method, outputs, labels), task.parse(outputs), []
+    pool = gather_evidence(task, goal, table, table)
+    for seed in range(count):
+        sample = pool.rows(*(rng.integers(len(labels), size=size) for size in (n, unlabeled)))
+        threshold = search(task, goal, sample, seed).threshold
+        risks.append(risk(task.predict(parsed, threshold).numpy(), labels))
+    return np.array(risks)
