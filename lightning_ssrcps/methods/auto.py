@@ -54,10 +54,13 @@ def bet(gain: Array, control: Array, reach: float, plan: Forecast, wealth: float
 
     Under the null `gain` and `control` have means of at most 0. They are at least alpha - 1 and -reach.
     """
-    for i, outlook in enumerate(plan.outlooks()):
-        stake, weight = stake_and_weight(outlook, wealth, len(gain) - i, reach, alpha)
-        stake = min(stake, 1 / (1 - alpha + weight * reach))  # no example can take more than there is
-        wealth *= 1 + stake * (gain.item(i) + weight * control.item(i))
+    examples = zip(plan.outlooks(), range(len(gain), 0, -1), gain.tolist(), control.tolist(), strict=False)
+    for outlook, examples_left, x, z in examples:
+        stake, weight = stake_and_weight(outlook, wealth, examples_left, reach, alpha)
+        floor = 1 - alpha + weight * reach
+        if stake * floor > 1:  # no example may take more than there is
+            stake = 1 / floor
+        wealth *= 1 + stake * (x + weight * z)
         if not 1e-200 < wealth < 1:
             break
     return wealth

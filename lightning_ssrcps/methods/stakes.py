@@ -25,27 +25,21 @@ ENDGAME = 1.5  # errors: with fewer left to come, only the exact test can use wh
 _quantile = NormalDist().inv_cdf
 
 
-class Outlook(NamedTuple):
-    """What is expected of the next example."""
-
-    weight: float  # lambda, before it gives way to the stake
-    variance: float  # of the payoff, at a risk of alpha
-    jump: float  # how far a typical error lowers the payoff below 0
-    surrogate_variance: float
+Outlook = tuple[float, float, float, float]  # one example's entries of a `Forecast`
 
 
 class Forecast(NamedTuple):
-    """An `Outlook` for every example, and the number to bet on before the exact test takes over."""
+    """What is expected of each example, just before it is seen."""
 
-    weight: Array
-    variance: Array
-    jump: Array
+    weight: Array  # lambda, before it gives way to the stake
+    variance: Array  # of the payoff, at a risk of alpha
+    jump: Array  # how far below 0 a typical error takes the payoff
     surrogate_variance: Array
-    stop: int
+    stop: int  # the number of examples to bet on, before the exact test takes over
 
     def outlooks(self) -> Iterator[Outlook]:
         columns = (self.weight, self.variance, self.jump, self.surrogate_variance)
-        return map(Outlook, *(column[: self.stop].tolist() for column in columns))
+        return zip(*(column[: self.stop].tolist() for column in columns), strict=True)
 
 
 NO_BETS = Forecast(np.empty(0), np.empty(0), np.empty(0), np.empty(0), stop=0)
@@ -116,7 +110,9 @@ def stake_and_weight(
 
 def _before(values: Array) -> Array:
     """Entry i is the sum of the values before i."""
-    return np.append(0, values[:-1].cumsum())[: len(values)]
+    sums = np.zeros(len(values))
+    values[:-1].cumsum(out=sums[1:])
+    return sums
 
 
 def _scatter(a: Array, b: Array) -> Array:

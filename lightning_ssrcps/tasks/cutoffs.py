@@ -74,10 +74,14 @@ def from_log_odds(log_odds: float, higher_is_safer: bool) -> Cutoff:
 
 def top_log_odds(logits: Tensor) -> tuple[Tensor, Tensor]:
     """log(p / (1 - p)) for the top probability p, and its class, over the last dimension."""
-    logits = logits.double()
+    if logits.shape[-1] == 2:
+        margin = logits[..., 1].double() - logits[..., 0].double()
+        return margin.abs().clamp(max=LARGE), (margin > 0).long()
     top, label = logits.max(dim=-1, keepdim=True)
-    others = (logits - top).scatter(-1, label, -LARGE)
-    return -others.logsumexp(dim=-1), label.squeeze(-1)
+    others = logits.scatter(-1, label, -LARGE)
+    # The log of the others' sum, through a softmax, which is faster than logsumexp.
+    rest = others.amax(dim=-1).double() - others.log_softmax(dim=-1, dtype=torch.float64).amax(dim=-1)
+    return top.squeeze(-1).double() - rest, label.squeeze(-1)
 
 
 def is_captured() -> bool:

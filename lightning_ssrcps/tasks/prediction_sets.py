@@ -83,9 +83,10 @@ class PredictionSets(ThresholdTask):
 
     def delivers(self, evidence: Evidence, threshold: float) -> dict[str, float]:
         table = evidence.inputs
-        if "sketch/low" not in table:  # the model imputed for itself, so its likeliest classes are there
+        if "are_best" in table:  # a surrogate, whose classes tell the size if they are the model's likeliest
             included = 1 - _missed(table["low"][:, :-1], table["width"][:, :-1], float(threshold))
-            if included[:, -1].mean() < 1e-3 or included.shape[1] < SURROGATE_CLASSES:
+            is_whole = included[:, -1].mean() < 1e-3 or included.shape[1] < SURROGATE_CLASSES
+            if is_whole and table["are_best"].all():
                 return {"set_size": float(included.sum(axis=1).mean())}
             table = evidence.true
         sketch = table.part("sketch")
@@ -103,10 +104,12 @@ class PredictionSets(ThresholdTask):
     def surrogate(self, outputs: Tensor, imputed: Tensor | None) -> Table:
         count = min(SURROGATE_CLASSES, outputs.shape[1])
         belief = softmax(outputs) if imputed is None else class_probabilities(imputed, *outputs.shape)
-        weight, classes = belief.topk(count, dim=1)
+        classes = (outputs if imputed is None else belief).topk(count, dim=1).indices  # float32 is faster
+        weight = belief.gather(1, classes)
         if imputed is not None or callable(self.score):
             columns = self._scores_of(outputs, classes)
-            del columns["exact"]
+            kept = ("low", "width", "sketch/low") if callable(self.score) else ("low", "width")
+            columns = {name: columns[name] for name in kept}
         elif self._ranked:  # a class's score depends on likelier classes only: no sort
             columns = dict(zip(("low", "width"), self._ranked_scores(weight, exact=False), strict=True))
         else:
@@ -115,7 +118,8 @@ class PredictionSets(ThresholdTask):
         tail = {"low": edge, "width": (1 - edge).clamp(min=0), "weight": 1 - weight.sum(dim=1, keepdim=True)}
         columns["weight"] = weight
         columns.update({name: torch.cat([columns[name], tail[name]], dim=1) for name in tail})
-        return Table({**columns, "weight": columns["weight"].float()})
+        are_best = torch.full((len(outputs),), imputed is None and not callable(self.score))
+        return Table({**columns, "weight": columns["weight"].float(), "are_best": are_best})
 
     def realize(self, table: Table, draws: Array) -> Table:
         drawn = {name: table[name] + draws[:, None] * table["width"] for name in ("low", "exact")}
@@ -269,4 +273,6 @@ def _sketch_ranks(classes: int) -> Array:
 def _sort_descending(values: Tensor) -> Tensor:
     if values.device.type != "cpu" or is_captured():
         return values.sort(dim=1, descending=True).values
-    return -torch.from_numpy(np.sort(-values.numpy(force=True), axis=1))  # vectorized, unlike torch's
+    negated = -values.detach()
+    negated.numpy().sort(axis=1)  # vectorized, unlike torch's
+    return negated.neg_()

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 TRACE_POINTS = 60
 UNLABELED_PER_LABEL = 1000  # more would cost `auto` time, and remove under 0.1% of the variance
+MANY_ERRORS = 50  # a walk that can take so many ends far from its starts, so their places matter little
 WORTH_A_PILOT = 0.3  # the share of the variance that must go, to make up for starts that a pilot only guesses
 
 
@@ -78,7 +79,13 @@ def _imputer_pays(task: "ThresholdTask", pilot: Table, rest: Evidence, goal: Goa
     """Whether the pilot's surrogate varies enough among the top examples, down to where it expects alpha."""
     expected = task.loss(pilot, task.safe_threshold)[np.argsort(-np.asarray(task.ranking(pilot)))]
     fits = np.flatnonzero(expected.cumsum() <= goal.alpha * np.arange(1, len(expected) + 1))
-    variance = expected[: fits[-1] + 1].var() if len(fits) else 0
+    if not len(fits):
+        return False
+    # An imputer that only restates the score may just be overconfident, which would look like a perfect one.
+    errors = goal.alpha * len(rest.true) * (fits[-1] + 1) / len(expected)
+    if errors < MANY_ERRORS and np.all(np.diff(expected) > -1e-9):
+        return False
+    variance = expected[: fits[-1] + 1].var()
     usable = len(rest.unlabeled) / (len(rest.unlabeled) + len(rest.true))
     return bool(usable * variance >= WORTH_A_PILOT * goal.alpha * (1 - goal.alpha))
 
