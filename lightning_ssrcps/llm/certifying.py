@@ -132,10 +132,10 @@ def bind(
 
     `labels` are those of the first texts, which must be a random sample for the accuracy to mean anything.
     """
-    certificate = replace(
-        certificate, precision=_PRECISIONS[classifier.model.dtype], fingerprint=classifier.fingerprint()
-    )
-    certified = CertifiedClassifier(classifier, certificate)
+    precision = _PRECISIONS[classifier.model.dtype]
+    with working("Binding the certificate", progress):
+        certificate = replace(certificate, precision=precision, fingerprint=classifier.fingerprint())
+        certified = CertifiedClassifier(classifier, certificate)
     if cause := coarse_arithmetic(classifier.model):
         caveat = _rounding_caveat(certified, cause, texts, logits, progress)
         certified.certificate = replace(certificate, caveats=(*certificate.caveats, caveat))

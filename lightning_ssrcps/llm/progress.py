@@ -4,17 +4,24 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 
 from tqdm.auto import tqdm
 
 _PATIENCE = 2.0  # seconds of silence, before the first line and between two
+_allowed = ContextVar("allowed", default=True)
 
 
 @contextmanager
 def working(what: str, enabled: bool = True) -> Iterator[None]:
-    """Show `what` and the time spent, unless the work is over in a moment."""
+    """Show `what` and the time spent, unless the work is over in a moment.
+
+    Only the outermost of several such blocks speaks.
+    """
+    enabled = enabled and _allowed.get()
     began, line = time.monotonic(), None
     with ExitStack() as stack:
+        stack.callback(_allowed.reset, _allowed.set(False))
 
         def show() -> None:
             nonlocal line

@@ -68,6 +68,13 @@ def test_work_that_reports_nothing_still_shows_signs_of_life(show, monkeypatch, 
     assert shown.count("Loading") >= 3
 
 
+def test_calibration_without_progress_is_silent(monkeypatch, capsys):
+    classifier = tiny.classifier()
+    monkeypatch.setattr(progress, "_PATIENCE", 1e-5)
+    calibrate(classifier, TEXTS[:100], alpha=0.2, progress=False)
+    assert capsys.readouterr().err == ""
+
+
 def test_quick_work_is_silent(capsys):
     with progress.working("Loading"), progress.counting("Reading", 5, enabled=False) as count:
         count(5)
