@@ -14,8 +14,8 @@ from lightning_ssrcps.search import gather_evidence, search
 from lightning_ssrcps.summaries import summarize_arrays
 from lightning_ssrcps.tasks.base import Goal, Support, Task
 
-MIN_REACH = 20_000  # labels that the search always goes up to
-MAX_BYTES = 2**26  # of one resample, beyond that
+MIN_REACH = 20_000  # labels that the search goes up to at least
+MAX_BYTES = 2**26  # of one resample, which cuts both searches short where the rows are as wide as a mask's
 MAX_UNLABELED = 50_000  # where labels are needed, more unlabeled data than this changes little
 HOPELESS = "By an estimate from this data, more of it would not do: raise alpha or improve the model."
 
@@ -95,8 +95,10 @@ def estimate(task: Task, goal: Goal, evidence: Evidence, slack: float | None, tr
     row_bytes = sum(
         column[:1].nbytes for table in (pool.true, pool.imputed) for column in table.columns.values()
     )
-    limit = max(MIN_REACH, min(wanted, MAX_BYTES // row_bytes))
+    room = MAX_BYTES // row_bytes
+    limit = min(max(MIN_REACH, wanted), max(room, 2 * n))
     unlabeled_limit = MAX_UNLABELED if task.needs_labels(goal.method) else max(MAX_UNLABELED, limit)
+    unlabeled_limit = min(unlabeled_limit, max(room, big_n))
     big_n = min(big_n, unlabeled_limit)
     obstacle = _shortage(support, needed, n)
 

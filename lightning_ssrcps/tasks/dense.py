@@ -183,7 +183,9 @@ class DenseSets(ShareTask):
             "A position has a label, but is marked as padding, by an attention mask or by logits of -inf for "
             f"every class. Give padding a label that is ignored: `ignore_index` is {self.ignore_index}.",
         )
-        places, real = sketches.spread_over(counted, positions.GLANCE)
+        # The same places in every image would not be typical, so each takes its own from its logits' digits.
+        digits = 1000 * logits[:, 0].nan_to_num(neginf=0).sum(dim=1, keepdim=True, dtype=torch.float64) % 1
+        places, real = sketches.spread_over(counted, positions.GLANCE, digits)
         scores = _log_odds(_at(logits, places), dim=1).transpose(1, 2).flatten(0, 1)
         classes, sketch = sketches.from_the_top(scores)
         weight = sketch.weight * (real / real.sum(dim=1, keepdim=True).clamp(min=1)).reshape(-1, 1)

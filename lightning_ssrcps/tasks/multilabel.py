@@ -13,7 +13,7 @@ from lightning_ssrcps.bounds.checks import Array
 from lightning_ssrcps.caveats import Caveat
 from lightning_ssrcps.evidence import Evidence, Table
 from lightning_ssrcps.tasks import positions, sketches
-from lightning_ssrcps.tasks.base import Goal
+from lightning_ssrcps.tasks.base import Goal, Support
 from lightning_ssrcps.tasks.cutoffs import LARGE, Cutoff, from_log_odds
 from lightning_ssrcps.tasks.grids import easiest_first
 from lightning_ssrcps.tasks.inputs import as_float, in_unit_range, refuse_rows
@@ -154,6 +154,14 @@ class MultiLabel(ShareTask):
         if self.control == "fdr":
             return table["labeled"]
         return None if self.count_empty else super().weight(table)
+
+    def support(self, table: Table) -> Support:
+        support = super().support(table)
+        return (
+            support._replace(kind="examples with a positive")
+            if support.kind and self.is_monotone
+            else support
+        )
 
     def example_losses(self, outputs: Tensor, labels: Tensor, threshold: float) -> Array:
         predicted, (positive, counted) = self.predict(outputs, threshold), self._read(outputs, labels)

@@ -95,15 +95,16 @@ def from_the_top(scores: Tensor) -> tuple[Tensor, Sketch]:
     return places, Sketch(scores.gather(1, places), edges.diff().float().expand_as(places))
 
 
-def spread_over(eligible: Tensor, limit: int) -> tuple[Tensor, Tensor]:
+def spread_over(eligible: Tensor, limit: int, phase: Tensor | float = 0.0) -> tuple[Tensor, Tensor]:
     """Up to `limit` of each row's `eligible` places, and which of the results are real and not padding.
 
     The choice does not depend on how many other places there are, so padding an example leaves it alone.
+    Rows with different `phase`s, [rows, 1], get different places.
     """
     seen = eligible.cumsum(dim=1, dtype=torch.int32)
     count = seen[:, -1:]
     steps = torch.arange(min(limit, eligible.shape[1]), device=eligible.device)
-    jittered = (steps + (steps.double() + 1) * GOLDEN % 1) / limit
+    jittered = (steps + ((steps.double() + 1) * GOLDEN + phase) % 1) / limit
     ranks = torch.where(count > limit, (jittered * count).int(), steps.int())
     return torch.searchsorted(seen, ranks + 1).clamp(max=eligible.shape[1] - 1), steps < count
 

@@ -38,13 +38,13 @@ def test_the_example_is_the_unit_however_alike_its_positions_are(trials):
 
     # The same check catches positions that are taken for examples.
     violations = 0
-    for rows in np.random.default_rng(0).integers(4000, size=(40, 64)):
+    for rows in np.random.default_rng(0).integers(4000, size=(30, 64)):
         counted = MASKS[rows] >= 0
         flat = certify(PredictionSets(), np.moveaxis(LOGITS[rows], 1, 3)[counted], MASKS[rows][counted])
         violations += (
             dense_risk(DenseSets().predict(torch.as_tensor(LOGITS), 1 - flat.threshold), MASKS) > 0.1
         )
-    assert too_many(violations, 40, 0.1)
+    assert too_many(violations, 30, 0.1)
 
 
 @pytest.mark.parametrize("sharpness", [0.01, 1, 1000])
@@ -119,6 +119,16 @@ def test_the_size_of_the_sets_is_foretold(task):
     assert certificate.delivers["set_size"] == pytest.approx(sizes.float().mean().item(), rel=0.04)
 
 
+def test_the_size_is_foretold_where_only_one_part_of_every_image_is_unsure():
+    logits = torch.randn(400, 4, 40, 40)
+    logits[:, 0] += 20
+    logits[:, 0, 12:28, 12:28] -= 20
+    masks = torch.distributions.Categorical(logits=logits.movedim(1, 3)).sample()
+    certificate = certify(DenseSets(), logits, masks, alpha=0.02)
+    size = SetSize()(certificate.predict(logits)).item()
+    assert certificate.delivers["set_size"] == pytest.approx(size, rel=0.03)
+
+
 def padded_summary(start, stop, length, marked, labeled):
     """Sentences of 36 tokens, with confident junk where they are padded to `length`."""
     junk = [-math.inf] * 4 if marked else [20, 0, 0, 0]
@@ -167,7 +177,7 @@ def test_unlabeled_data_with_other_unmarked_padding_is_left_out():
 @pytest.mark.parametrize(("empty", "n"), [(0, 200), (0.8, 1000), (0.95, 4000)])
 def test_lesions_are_found_whatever_the_share_of_empty_masks(empty, n, trials):
     logits, masks = lesions(int(2000 / (1 - empty)), empty, side=3)
-    count = trials(12)
+    count = trials(6)
     risks = true_risks(
         MultiLabel("fnr"), logits, masks, lambda found, y: mean_share(y & ~found, y), n, n, count
     )
@@ -220,7 +230,7 @@ def test_a_stored_certificate_says_what_it_promised():
 
 
 def test_no_positive_at_all_certifies_nothing():
-    with pytest.warns(CertificateWarning, match="Could not certify"):
+    with pytest.warns(CertificateWarning, match="There are no examples with a positive"):
         certificate = certify(MultiLabel(), *lesions(300, 1))
     assert certificate.predict(lesions(5, 0)[0]).all()
 

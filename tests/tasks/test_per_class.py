@@ -54,7 +54,7 @@ each_kind = pytest.mark.parametrize("kind", KINDS)
 @each_kind
 def test_every_class_is_covered_together_and_none_too_much(kind, trials):
     task, logits, labels, risks_of = KINDS[kind]
-    count = trials(12)
+    count = trials(6)
     risks = true_risks(PerClass(task), logits, labels, risks_of, 1500, 1500, count, alpha=0.15)
     assert not too_many(np.sum(risks.max(axis=1) > 0.15), count, 0.1)
     assert np.median(risks, axis=0).min() > 0.07

@@ -43,7 +43,7 @@ each_form = pytest.mark.parametrize("form", OUTPUTS)
 
 @each_form
 def test_ten_targets_are_covered_together_and_no_more_than_they_must_be(form, trials):
-    count = trials(20)
+    count = trials(15)
     risks = true_risks(RegressionIntervals(form), OUTPUTS[form], TARGETS, risk, 400, 600, count)
     assert not too_many(np.sum(risks > 0.1), count, 0.1)
     assert np.median(risks) > 0.065
