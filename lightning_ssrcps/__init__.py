@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from lightning_ssrcps.inference.cascade import Cascade
     from lightning_ssrcps.inference.checkpoints import load_certificate
     from lightning_ssrcps.inference.modules import CertifiedModule, EarlyExitModule
+    from lightning_ssrcps.labeling.session import Labeling
     from lightning_ssrcps.monitoring.monitor import Monitor
     from lightning_ssrcps.planning import plan
     from lightning_ssrcps.tasks import (
@@ -42,6 +43,7 @@ __all__ = [
     "EarlyExit",
     "EarlyExitModule",
     "Joint",
+    "Labeling",
     "LossMatrix",
     "Monitor",
     "MultiLabel",
@@ -67,6 +69,7 @@ _HOMES = {
     "CertifiedModule": "inference.modules",
     "CertifiedPredictor": "training.predictor",
     "EarlyExitModule": "inference.modules",
+    "Labeling": "labeling.session",
     "Monitor": "monitoring.monitor",
     "SSRCPSCallback": "training.callback",
     "StaleCertificateError": "errors",

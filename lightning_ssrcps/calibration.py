@@ -15,7 +15,7 @@ from lightning_ssrcps.planning import estimate
 from lightning_ssrcps.profile import Profile
 from lightning_ssrcps.search import gather_evidence, search
 from lightning_ssrcps.summaries import summarize_arrays
-from lightning_ssrcps.tasks.base import Goal, Task
+from lightning_ssrcps.tasks.base import Finding, Goal, Task
 from lightning_ssrcps.tasks.cutoffs import as_tuple, rounded
 
 DRIFT = Caveat(
@@ -92,16 +92,15 @@ def calibrate(
     if any(caveat.code == "padding" for caveat in caveats):
         evidence = Evidence(evidence.true)
     outputs = Table.join([labeled.part("outputs"), unlabeled.part("outputs")])
-    classes = _classes(outputs)
-    probabilities = bool(outputs["probabilities"].all())
-    warnings = [PROBABILITIES] if probabilities else []
+    _classes(outputs)  # which refuses a mix before any search
+    warnings = [PROBABILITIES] if outputs["probabilities"].all() else []
     labels_only = replace(goal, method=get_method("labeled"))
     if not len(evidence.unlabeled) and goal.method.imputation == "label" and goal.method.guarantee != "none":
         warnings.append(f"With no unlabeled data, method={goal.method.name!r} gives way to 'labeled'.")
         goal = labels_only
 
     finding = search(task, goal, evidence, seed)
-    trace = {name: tuple(values) for name, values in finding.trace.items()}
+    trace = dict(finding.trace)
     if trace and len(labeled) and goal.method.imputation != "none":
         baseline = search(task, replace(labels_only, traced=False), Evidence(evidence.true), seed)
         trace["labeled_only"] = as_tuple(rounded(baseline.threshold))
@@ -112,7 +111,21 @@ def calibrate(
     warnings += caveats
     if finding.test is None:
         warnings.append(_advice(task, goal, evidence, seed))
-    certificate = Certificate(
+    finding = replace(finding, caveats=tuple(caveats), trace=trace)
+    return record(task, goal, finding, evidence, outputs, (len(labeled), len(unlabeled)), seed), warnings
+
+
+def record(
+    task: Task,
+    goal: Goal,
+    finding: Finding,
+    evidence: Evidence,
+    outputs: Table,
+    counts: tuple[int, int],
+    seed: int,
+) -> Certificate:
+    """A finding as a certificate. `counts` are those of the labeled and the unlabeled examples."""
+    return Certificate(
         task=task,
         threshold=finding.threshold,
         certified=finding.test is not None and goal.method.guarantee != "none",
@@ -120,20 +133,19 @@ def calibrate(
         delta=float(goal.delta),
         method=goal.method.name,
         finite_sample=goal.method.guarantee == "finite-sample",
-        n_labeled=len(labeled),
-        n_unlabeled=len(unlabeled),
+        n_labeled=counts[0],
+        n_unlabeled=counts[1],
         test=finding.test,
         unlabeled_worth=finding.worth,
-        caveats=(*caveats, *GUARANTEES[goal.method.guarantee]),
+        caveats=(*finding.caveats, *GUARANTEES[goal.method.guarantee]),
         delivers=task.delivers(evidence, finding.threshold),
         disagreement=finding.disagreement,
         seed=int(seed),
-        classes=classes,
-        probabilities=probabilities,
+        classes=_classes(outputs),
+        probabilities=bool(outputs["probabilities"].all()),
         profile=Profile.of(outputs["features"]),
-        trace=trace,
+        trace={name: tuple(values) for name, values in finding.trace.items()},
     )
-    return certificate, warnings
 
 
 def _classes(outputs: Table) -> int | None:

@@ -195,6 +195,7 @@ _DELIVERIES = {
     "accepted": "answers for {:.1%} of examples",
     "flagged": "flags on {:.2%} of examples",
     "share_read": "answers after {:.1%} of the steps on average",
+    "share_of_cost": "{:.1%} of the full cost",
     "width": "a mean interval width of {:.4g}",
 }
 

@@ -101,6 +101,11 @@ class Task(ABC):
     def needs_labels(self, method: Method) -> bool:
         return True
 
+    @property
+    def can_choose_labels(self) -> bool:
+        """Whether the outputs tell which examples bear on the risk, for `Labeling` to ask for."""
+        return False
+
     # The rule
 
     def parse(self, outputs: Any) -> Any:

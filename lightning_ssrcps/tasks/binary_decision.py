@@ -57,6 +57,10 @@ class BinaryDecision(ThresholdTask):
     def pilot(self) -> Literal["inputs"]:
         return "inputs"
 
+    @property
+    def can_choose_labels(self) -> bool:
+        return self.control == "precision"
+
     def check(self, method: Method, alpha: float) -> None:
         super().check(method, alpha)
         if method.needs_binary and self.control != "precision":

@@ -108,12 +108,12 @@ def _top_p_values(scores: Array, errors: Column, goal: Goal) -> tuple[Array, Arr
         order, clean = np.lexsort((rows, -scores)), np.zeros(len(rows) + 1, dtype=np.int64)
     else:
         order = np.lexsort((np.where(errors, rows, -rows), -scores))  # ties fall so that runs are shortest
-        clean = _clean_runs(order, errors[order])
+        clean = clean_runs(order, errors[order])
     found = np.append(0, errors[order].cumsum())
     return scores[order], p_value(found, np.arange(len(found)), clean, goal.alpha)
 
 
-def _clean_runs(order: Column, errors: Column) -> Column:
+def clean_runs(order: Column, errors: Column) -> Column:
     """For each k, how many of the top k examples come before their first error in the random order."""
     first_error = np.minimum.accumulate(np.where(errors, order, len(order)))
     clean = np.zeros(len(order) + 1, dtype=np.int64)

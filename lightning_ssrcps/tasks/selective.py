@@ -40,6 +40,10 @@ class SelectiveClassification(ThresholdTask):
     def pilot(self) -> Literal["inputs"]:
         return "inputs"
 
+    @property
+    def can_choose_labels(self) -> bool:
+        return True
+
     def predict(self, outputs: Tensor, threshold: float, generator: Any = None) -> Tensor:
         score, label = top_log_odds(outputs) if isinstance(threshold, Cutoff) else top_class(outputs)
         return torch.where(score >= exact(threshold), label, ABSTAIN)

@@ -22,8 +22,7 @@ from lightning_ssrcps.evidence import Column, Evidence, Table
 from lightning_ssrcps.methods.base import Losses, Verdict
 from lightning_ssrcps.tasks.base import Goal
 from lightning_ssrcps.tasks.early_exit.halting import Rule, Screener, accumulate, halted
-from lightning_ssrcps.tasks.early_exit.path import rule_path
-from lightning_ssrcps.tasks.grids import quantile_grid
+from lightning_ssrcps.tasks.early_exit.path import pilot_levels, pilot_parts, rule_path
 
 MARGINS = (6, 5, 4, 3.5, 3, *np.arange(2.5, -1, -0.25), -1, -1.5, -2, -3)  # standard errors, along the path
 LABEL_SHARES = (0.0, 0.5, 0.9, 1.0)  # of delta. 0: disagreement alone. 1: the labeled gap alone.
@@ -32,34 +31,41 @@ PRIOR_RATE, PRIOR_SIZE = 0.75, 8  # a first guess at P(lost | differs)
 
 
 def trials(
-    evidence: Evidence, goal: Goal, steps: int, levels: Array | None, marginal: bool
+    evidence: Evidence, goal: Goal, steps: int, levels: Array | None, marginal: bool, costs: Array | None
 ) -> Iterator[tuple[Rule, Verdict]]:
     n, big_n = len(evidence.true), len(evidence.unlabeled)
-    # Stage 1 takes a third of the examples to fit many thresholds, and a tenth for one.
-    parts = 10 if marginal and steps <= 2 else 3
+    parts = pilot_parts(steps, marginal)
     if big_n < 3 * n:
         first, second = evidence.split(n // parts, big_n // parts)
     else:  # its labels then only forecast which test to use
         first, second = evidence.split(n // (20 if marginal else 6), big_n // parts)
-    pilot = Table.join([_without_labels(table) for table in (first.true, first.unlabeled)])
+    pilot = Table.join([without_labels(table) for table in (first.true, first.unlabeled)])
     if not len(pilot):
         return
-    if levels is None:
-        early = np.arange(pilot["score"].shape[1]) < pilot["last"][:, None]
-        levels = quantile_grid(pilot["score"][early], 1500)
+    levels = pilot_levels(pilot, levels)
     screener = Screener(pilot, "differs", levels)
     forecast = Forecast.best(first.true, screener, second, goal)
-    previous = None
     if marginal:
-        path: Iterator[list[float]] = (stop.rule for stop in rule_path(pilot, levels, goal.alpha))
+        path: Iterator[list[float]] = (stop.rule for stop in rule_path(pilot, levels, goal.alpha, costs))
     else:
-        path = (screener.screen(partial(forecast.choose, margin)) for margin in MARGINS)
+        path = screened_rules(screener, forecast)
     for rule in path:
-        # Where the threshold is infinite only loss-free examples join, so the gap cannot rise.
-        tested = [steps - 1] if marginal else [t for t, level in enumerate(rule) if level < math.inf]
-        if tested and rule != previous:
-            yield trial(second, goal, rule, tested, forecast)
+        yield trial(second, goal, rule, tested_steps(rule, steps, marginal), forecast)
+
+
+def screened_rules(screener: Screener, forecast: "Forecast") -> Iterator[list[float]]:
+    """The path for a promise at every step, without repeats and without the rule that never halts."""
+    previous = None
+    for margin in MARGINS:
+        rule = screener.screen(partial(forecast.choose, margin))
+        if min(rule, default=math.inf) < math.inf and rule != previous:
+            yield rule
         previous = rule
+
+
+def tested_steps(rule: list[float], steps: int, marginal: bool) -> list[int]:
+    """Where the threshold is infinite only loss-free examples join, so the gap cannot rise."""
+    return [steps - 1] if marginal else [t for t, level in enumerate(rule) if level < math.inf]
 
 
 def trial(
@@ -161,7 +167,7 @@ def _wilson(rate: Array | float, n: Array, delta: float) -> Array:
     return (rate + z2 / 2 + np.sqrt(z2 * rate * (1 - rate) + z2**2 / 4)) / (1 + z2)
 
 
-def _without_labels(table: Table) -> Table:
+def without_labels(table: Table) -> Table:
     return Table({name: table[name] for name in ("score", "differs", "last")}) if len(table) else table
 
 

@@ -13,7 +13,7 @@ import scipy
 
 from lightning_ssrcps.bounds.checks import Array
 from lightning_ssrcps.evidence import Column, Table
-from lightning_ssrcps.tasks.grids import geometric
+from lightning_ssrcps.tasks.grids import geometric, quantile_grid
 
 PRICE_RATIO = 1.25  # between neighbouring prices. Rules between theirs are filled in.
 SWEEPS = 3  # over the steps, at one price. It starts from the last price's rule, so few are needed.
@@ -27,6 +27,19 @@ class Stop(NamedTuple):
     rule: list[float]
     cost: float  # the mean over examples, as a share of reading each in full
     disagreement: float
+
+
+def pilot_parts(steps: int, marginal: bool) -> int:
+    """The pilot takes a third of the examples to fit many thresholds, and a tenth for one."""
+    return 10 if marginal and steps <= 2 else 3
+
+
+def pilot_levels(pilot: Table, given: Array | None) -> Array:
+    """The values that a threshold may take: the user's, or else some that follow the pilot's early scores."""
+    if given is not None:
+        return given
+    early = np.arange(pilot["score"].shape[1]) < pilot["last"][:, None]
+    return quantile_grid(pilot["score"][early], 1500)
 
 
 def rule_path(pilot: Table, levels: Array, alpha: float, costs: Array | None = None) -> Iterator[Stop]:
@@ -62,7 +75,7 @@ class Descent:
         self.steps = int(self.last.max())
         spent = np.cumsum(np.ones(self.steps + 1) if costs is None else costs[: self.steps + 1])
         # These are [steps, examples]. An example halts at every level whose index is below its bin.
-        self.cost = spent[:, None] / spent[self.last]
+        self.cost = spent[:, None] / np.maximum(spent[self.last], 1e-12 * spent[-1])
         self.differs = np.ascontiguousarray(pilot["differs"][:, : self.steps + 1].T)
         self.bins = np.searchsorted(levels, pilot["score"][:, : self.steps + 1].T, side="right")
         self.bins[np.arange(self.steps + 1)[:, None] >= self.last] = len(self.levels)

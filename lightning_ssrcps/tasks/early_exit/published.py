@@ -19,12 +19,16 @@ LEVELS = np.concatenate(
 
 
 def trials(
-    evidence: Evidence, goal: Goal, steps: int, levels: Array | None, marginal: bool
+    evidence: Evidence, goal: Goal, steps: int, levels: Array | None, marginal: bool, loss: str
 ) -> Iterator[tuple[Rule, Verdict]]:
     levels = LEVELS if levels is None else levels
     if marginal:
         for level in levels[::-1].tolist():
-            yield Rule([level] * (steps - 1)), verdict(evidence, goal, [level] * (steps - 1), [steps - 1])
+            rule = [level] * (steps - 1)
+            if loss == "net":
+                yield Rule(rule), net_verdict(evidence, goal, rule)
+            else:
+                yield Rule(rule), verdict(evidence, goal, rule, [steps - 1])
         return
     first, second = evidence.split(len(evidence.true) // 2, 0)
     if not len(first.true):
@@ -54,3 +58,12 @@ def verdict(evidence: Evidence, goal: Goal, rule: list[float], steps: Sequence[i
         if not (result.passed and len(labeled)):
             return result._replace(passed=False)
     return result
+
+
+def net_verdict(evidence: Evidence, goal: Goal, rule: list[float]) -> Verdict:
+    """The method's test of the net loss, on the scale from 0 to 1."""
+    tables = (evidence.true, evidence.imputed, evidence.unlabeled)
+    labeled, imputed, unlabeled = ((halted(table, rule, "net")[1] + 1) / 2 for table in tables)
+    return goal.method.test(
+        Losses(labeled, imputed, unlabeled, binary=False), (goal.alpha + 1) / 2, goal.delta
+    )

@@ -11,14 +11,16 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from lightning_ssrcps.bounds.checks import Array
+from lightning_ssrcps.bounds.checks import Array, check_between
 from lightning_ssrcps.evidence import Evidence, Table
-from lightning_ssrcps.methods.base import Method, walk
+from lightning_ssrcps.methods.base import Method, Verdict, walk
+from lightning_ssrcps.methods.product import FEW_LABELS
 from lightning_ssrcps.tasks.base import Finding, Goal, Task, Threshold
 from lightning_ssrcps.tasks.cutoffs import from_log_odds, is_exact, top_log_odds
-from lightning_ssrcps.tasks.early_exit import disagreement, published
+from lightning_ssrcps.tasks.early_exit import disagreement, net, published
 from lightning_ssrcps.tasks.early_exit.halting import (
     Exit,
+    Rule,
     accumulate,
     halt_steps,
     halted,
@@ -48,6 +50,10 @@ class EarlyExit(Task):
     Args:
         marginal: limit the gap over all examples, which reads less. By default it is limited among the
             examples halted by t, for every step t.
+        loss: "net", with `marginal`, limits the full model's accuracy less that with early exit. Unlike the
+            gap, it gives credit for the early answers that are better.
+        costs: with `marginal`, what each step adds to the cost of an example that reaches it, in any unit.
+            The thresholds then minimize the mean cost. By default all steps cost the same.
         grid: the values that a threshold may take.
 
     >>> logits = torch.tensor([[[0.0, 0.1], [3.0, 0.0], [0.0, 5.0]]])
@@ -57,6 +63,8 @@ class EarlyExit(Task):
     """
 
     marginal: bool = False
+    loss: str = field(default="gap", kw_only=True)
+    costs: Sequence[float] | None = field(default=None, kw_only=True)
     grid: Sequence[float] | None = field(default=None, kw_only=True, repr=False)
 
     stepwise: ClassVar[bool] = True
@@ -64,8 +72,33 @@ class EarlyExit(Task):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "grid", checked_grid(self.grid))
+        object.__setattr__(self, "costs", _checked_costs(self.costs))
+        if self.loss not in ("gap", "net"):
+            raise ValueError(f'`loss` must be "gap" or "net", got {self.loss!r}.')
+        if not self.marginal and (self.loss == "net" or self.costs is not None):
+            raise ValueError(
+                '`loss="net"` and `costs` are for a promise about all examples. Add marginal=True.'
+            )
+
+    @property
+    def is_binary(self) -> bool:
+        return self.loss == "gap"
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return (-1.0 if self.loss == "net" else 0.0), 1.0
+
+    @property
+    def can_choose_labels(self) -> bool:
+        return True
+
+    def check(self, method: Method, alpha: float) -> None:
+        check_between("alpha", alpha)  # never exiting must be safe, and its net loss is 0
+        super().check(method, alpha)
 
     def describe(self) -> str:
+        if self.loss == "net":
+            return "the net loss of accuracy from exiting early"
         return "the accuracy lost by exiting early" + (
             "" if self.marginal else ", among those halted by any step,"
         )
@@ -107,16 +140,18 @@ class EarlyExit(Task):
         return Exit(_at(label, step), step, _at(confidence, step))
 
     def measure(self, outputs: Tensor, threshold: Sequence[float]) -> dict[str, Tensor]:
-        return {"share_read": (self.predict(outputs, threshold).step + 1) / (last_steps(outputs) + 1)}
+        return self._shares(self.predict(outputs, threshold).step, last_steps(outputs))
 
     def delivers(self, evidence: Evidence, threshold: Sequence[float]) -> dict[str, float]:
         table = scored(evidence.inputs, is_exact(threshold))
         step, _ = halted(table, threshold, "differs")
-        return {"share_read": float(np.mean((step + 1) / (table["last"] + 1)))}
+        shares = self._shares(torch.from_numpy(step), torch.from_numpy(table["last"]))
+        return {name: float(values.double().mean()) for name, values in shares.items()}
 
     def example_losses(self, outputs: Tensor, labels: Tensor, threshold: Sequence[float]) -> Array:
         """The served rule's losses, [examples, promises], with NaN where an example does not count."""
-        step, lost = halted(scored(self.reduce(outputs, labels), is_exact(threshold)), threshold, "lost")
+        table = scored(self.reduce(outputs, labels), is_exact(threshold))
+        step, lost = halted(table, threshold, self.loss_column)
         if self.marginal:
             return lost[:, None].astype(np.float64)
         # One promise a calibrated step. The last takes in every example, however long.
@@ -131,7 +166,11 @@ class EarlyExit(Task):
         full = _at(early, last)
         differs = early != full[:, None]
         lost = differs & (full == labels)[:, None]
-        return Table({**scores, "last": last, "differs": differs, "lost": lost})
+        columns = {**scores, "last": last, "differs": differs, "lost": lost}
+        if self.loss == "net":
+            gained = differs & (early == labels[:, None])
+            columns["net"] = lost.to(torch.int8) - gained.to(torch.int8)
+        return Table(columns)
 
     def impute(self, outputs: Tensor, imputed: Tensor | None) -> Tensor:
         return self._belief(outputs, imputed).argmax(dim=1)
@@ -142,20 +181,26 @@ class EarlyExit(Task):
         return Table({**self.reduce(outputs, full).columns, "trust": trust})
 
     def search(self, evidence: Evidence, goal: Goal) -> Finding:
-        samples = (evidence.true, evidence.imputed, evidence.unlabeled)
-        evidence = Evidence(*(scored(table, on_log_odds=not self.grid) for table in samples))
+        evidence = Evidence(*map(self.scored, (evidence.true, evidence.imputed, evidence.unlabeled)))
         tables = [table for table in (evidence.true, evidence.unlabeled) if len(table)]
-        steps = max(table["confidence"].shape[1] for table in tables)
-        stages = disagreement if goal.method.imputation == "expected" else published
-        trials = stages.trials(
-            evidence, goal, steps, np.sort(self.grid) if self.grid else None, self.marginal
-        )
+        widest = max(tables, key=lambda table: table["score"].shape[1])
+        steps, costs = widest["score"].shape[1], self.step_costs(widest)
+        if goal.method.imputation != "expected":
+            trials = published.trials(evidence, goal, steps, self.levels, self.marginal, self.loss)
+        elif self.loss == "net" and len(evidence.true) * goal.alpha > FEW_LABELS:
+            trials = net.trials(evidence, goal, steps, self.levels, costs)
+        else:  # the net loss is at most the gap, and so few labels could not show it to be less
+            trials = disagreement.trials(evidence, goal, steps, self.levels, self.marginal, costs)
         # The paper's first candidate never exits, so it takes two passes to certify anything.
         passed = walk(islice(trials, 2 if goal.first_pass else None))
-        if not passed or min(passed[-1][0].levels, default=math.inf) == math.inf:
+        return self.finding(passed[-1] if passed else None, evidence.inputs, steps)
+
+    def finding(self, passed: tuple[Rule, Verdict] | None, table: Table, steps: int) -> Finding:
+        """From the boldest rule that passed, if any, and a scored table to trace it on."""
+        if passed is None or min(passed[0].levels, default=math.inf) == math.inf:
             return Finding((math.inf,) * steps)
-        (rule, bound), verdict = passed[-1]
-        count, _ = accumulate(*halted(max(tables, key=len), rule, "lost"), steps)
+        (rule, bound), verdict = passed
+        count, _ = accumulate(*halted(table, rule, "lost"), steps)
         if not self.grid:
             rule = [from_log_odds(q, higher_is_safer=True) if q < math.inf else q for q in rule]
         return Finding(
@@ -168,9 +213,41 @@ class EarlyExit(Task):
 
     def risk(self, table: Table, threshold: Sequence[float]) -> float:
         table = scored(table, is_exact(threshold))
-        count, errors = accumulate(*halted(table, threshold, "lost"), table["score"].shape[1])
-        gaps = errors / np.maximum(count, 1)
-        return float(gaps[-1] if self.marginal else gaps.max())
+        step, loss = halted(table, threshold, self.loss_column)
+        if self.marginal:
+            return float(loss.mean())
+        count, errors = accumulate(step, loss, table["score"].shape[1])
+        return float(np.max(errors / np.maximum(count, 1)))
+
+    @property
+    def loss_column(self) -> str:
+        """The column of a table that holds the loss of halting at each step."""
+        return "net" if self.loss == "net" else "lost"
+
+    @property
+    def levels(self) -> Array | None:
+        return np.sort(self.grid) if self.grid else None
+
+    def scored(self, table: Table) -> Table:
+        """The table with the scores that a search compares its levels with."""
+        return scored(table, on_log_odds=not self.grid)
+
+    def step_costs(self, table: Table) -> Array | None:
+        """The costs, which must fit the table's steps. Sequences of varied lengths may all be shorter."""
+        if self.costs is None:
+            return None
+        steps = table["differs"].shape[1]
+        if len(self.costs) < steps or (len(self.costs) > steps and np.all(table["last"] == steps - 1)):
+            raise ValueError(f"`costs` has {len(self.costs)} entries, but the logits have {steps} steps.")
+        return np.array(self.costs)
+
+    def _shares(self, step: Tensor, last: Tensor) -> dict[str, Tensor]:
+        shares = {"share_read": (step + 1) / (last + 1)}
+        if self.costs is not None:
+            spent = torch.tensor(self.costs, device=step.device).cumsum(dim=0)
+            paid, in_full = (spent[index.clamp(max=len(spent) - 1)] for index in (step, last))
+            shares["share_of_cost"] = (paid / in_full).nan_to_num(1.0)
+        return shares
 
     def _belief(self, outputs: Tensor, imputed: Tensor | None) -> Tensor:
         source = outputs if imputed is None else imputed
@@ -187,3 +264,18 @@ def _at(values: Tensor, column: Tensor) -> Tensor:
     if values.ndim == 2:
         return values.gather(1, column[:, None])[:, 0]
     return values[torch.arange(len(values), device=values.device), column]
+
+
+def _checked_costs(costs: Any) -> tuple[float, ...] | None:
+    if costs is None:
+        return None
+    refusal = (
+        f"`costs` must hold a finite number, 0 or more, for each step, and not only 0s, got {costs!r:.80}."
+    )
+    try:
+        values = np.asarray(costs, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(refusal) from error
+    if values.ndim != 1 or not np.all((values >= 0) & (values < math.inf)) or not values.any():
+        raise ValueError(refusal)
+    return tuple(values.tolist())

@@ -1,0 +1,1 @@
+"""Asking for labels where they count."""

@@ -1,0 +1,103 @@
+"""The unlabeled outputs, and the way from them and some chosen labels to a certificate."""
+
+from collections.abc import Generator
+from typing import Any
+
+import numpy as np
+import torch
+
+from lightning_ssrcps.calibration import PROBABILITIES, calibrate, record
+from lightning_ssrcps.caveats import Advice
+from lightning_ssrcps.certificate import Certificate
+from lightning_ssrcps.evidence import Column, Evidence, Table
+from lightning_ssrcps.labeling import disagreements, top_scores
+from lightning_ssrcps.labeling.worst_cases import with_worst_cases
+from lightning_ssrcps.summaries import summarize
+from lightning_ssrcps.tasks import EarlyExit
+from lightning_ssrcps.tasks.base import Finding, Goal, Task
+from lightning_ssrcps.tasks.threshold import ThresholdTask
+
+SMALL_POOL = 50  # a fifth of fewer rows would be no pilot
+NEARLY_ALL = 0.8  # a budget that covers this share of the pool leaves nothing to choose
+
+
+class Pool:
+    def __init__(self, task: Task, outputs: Any, goal: Goal, budget: int, seed: int) -> None:
+        self.task, self.goal, self.budget, self.seed = task, goal, budget, seed
+        # A copy, since the user's array may be reused while the labels are awaited.
+        self.outputs = _each(task.parse(outputs), lambda part: part.to("cpu", copy=True))
+        self.summary = summarize(task, goal.method, self.outputs)
+        if not len(self.summary):
+            raise ValueError("There are no unlabeled examples to choose from.")
+
+    def __len__(self) -> int:
+        return len(self.summary)
+
+    @property
+    def chooses(self) -> bool:
+        """Whether the rows are chosen, rather than drawn at random."""
+        has_choice = len(self) >= SMALL_POOL and self.budget < NEARLY_ALL * len(self)
+        return self.task.stepwise or (self.task.can_choose_labels and has_choice)
+
+    def reduce(self, rows: Column, labels: Column) -> Table:
+        """The table of these rows with their labels, which this checks."""
+        outputs = _each(self.outputs, lambda part: part[torch.from_numpy(rows)])
+        outputs, filled = with_worst_cases(self.task, outputs, torch.from_numpy(labels))
+        return summarize(self.task, None, outputs, filled).part("true")
+
+    def rounds(self) -> Generator[Column, Table, Finding | None]:
+        """Yields rows, and is sent what `reduce` makes of them. A random sample ends with no finding."""
+        rng = np.random.default_rng(
+            [self.seed, 0x1ABE1]
+        )  # apart from a stream that may have sampled the data
+        order = rng.permutation(len(self))
+        if not self.chooses:
+            yield order[: self.budget]
+            return None
+        shuffled = self.summary.part("imputed").rows(order)
+        if isinstance(self.task, EarlyExit):
+            chooser = disagreements.choose(self.task, shuffled, self.goal, self.budget)
+        else:
+            assert isinstance(self.task, ThresholdTask)
+            chooser = top_scores.choose(self.task, shuffled, self.goal, self.budget, rng)
+        try:
+            rows = next(chooser)
+            while True:
+                rows = chooser.send((yield order[rows]))
+        except StopIteration as end:
+            return end.value
+
+    def certify_at_random(self, rows: Column, labels: Column) -> tuple[Certificate, list[str]]:
+        """The usual calibration, with the rest of the pool as unlabeled data."""
+        labeled = Table({**self.summary.rows(rows).columns, "true": self.reduce(rows, labels)})
+        unlabeled = self.summary.rows(np.setdiff1d(np.arange(len(self)), rows))
+        return calibrate(self.task, self.goal, labeled, unlabeled, self.seed)
+
+    def certify(self, finding: Finding, labeled: int) -> tuple[Certificate, list[str]]:
+        evidence = Evidence(Table(), unlabeled=self.summary.part("imputed"))
+        outputs, counts = self.summary.part("outputs"), (labeled, len(self) - labeled)
+        certificate = record(self.task, self.goal, finding, evidence, outputs, counts, self.seed)
+        warnings = [PROBABILITIES] if certificate.probabilities else []
+        if not certificate.certified:
+            warnings.append(self._advice(labeled))
+        return certificate, warnings
+
+    def _advice(self, labeled: int) -> Advice:
+        needed = top_scores.fewest_labels(self.goal)
+        if self.task.stepwise:
+            remedy = "More unlabeled examples, or a larger alpha, would help most."
+        elif self.budget < needed:
+            remedy = f"Even a perfect model needs a budget of {needed:,}, so no labels were asked for."
+        else:
+            remedy = (
+                f"Even a perfect model needs {needed:,} labels above the threshold. A larger budget or "
+                "alpha would help, or more unlabeled examples if few have high scores."
+            )
+        return Advice(
+            f"Could not certify that {self.task.describe()} is at most {self.goal.alpha:g} from {labeled:,} "
+            f"chosen labels among {len(self):,} examples, so the threshold is the safe one. {remedy}"
+        )
+
+
+def _each(outputs: Any, change: Any) -> Any:
+    return tuple(_each(part, change) for part in outputs) if isinstance(outputs, tuple) else change(outputs)

@@ -1,0 +1,272 @@
+"""`Labeling`: the questions, the answers, and keeping them between sittings."""
+
+import os
+from numbers import Integral
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import torch
+
+from lightning_ssrcps.certificate import Certificate
+from lightning_ssrcps.errors import RowError, warn
+from lightning_ssrcps.evidence import Column, Table
+from lightning_ssrcps.files import atomic_write
+from lightning_ssrcps.goals import check_seed, make_goal
+from lightning_ssrcps.labeling.origin import Origin
+from lightning_ssrcps.labeling.pool import Pool
+from lightning_ssrcps.labeling.storage import Saved
+from lightning_ssrcps.labeling.worst_cases import skipped_rows
+from lightning_ssrcps.tasks.base import Finding, Task
+from lightning_ssrcps.tasks.inputs import as_tensor
+from lightning_ssrcps.tasks.settings import encode
+
+
+class Labeling:
+    """Asks for at most `budget` labels, in at most four rounds, where they count. Then it certifies.
+
+    It chooses rows for `EarlyExit`, `BinaryDecision("precision")` and `SelectiveClassification`. For other
+    tasks it asks for a random sample, with a warning. The promise is that of `certify`, about future data.
+
+    Args:
+        unlabeled_logits: a model's outputs on i.i.d. examples that it was not trained on.
+        seed: sets the order of the examples. Choosing it by the result voids the guarantee.
+
+    >>> from lightning_ssrcps import BinaryDecision
+    >>> rng = np.random.default_rng(0)
+    >>> logits = 4 * rng.normal(size=50_000) - 8
+    >>> truth = logits + rng.logistic(size=50_000) > 0
+    >>> labeling = Labeling(BinaryDecision("precision"), logits, budget=200, alpha=0.1)
+    >>> while len(rows := labeling.ask()):
+    ...     labeling.tell(truth[rows])
+    >>> labeling.certificate.certified
+    True
+    """
+
+    _certificate: Certificate | None
+
+    def __init__(
+        self,
+        task: Task,
+        unlabeled_logits: Any,
+        *,
+        budget: int,
+        alpha: float = 0.1,
+        delta: float = 0.1,
+        seed: int = 0,
+    ) -> None:
+        self._start(task, unlabeled_logits, check_options(task, budget, alpha, delta, seed))
+        self._say_if_random()
+
+    @classmethod
+    def of_model(cls, task: Task, outputs: Any, options: dict[str, Any], ids: Column, origin: Origin) -> Self:
+        """For `SSRCPSCallback.labeling`. The user knows the rows by `ids`, which ascend."""
+        labeling = cls.__new__(cls)
+        labeling._start(task, outputs, options, ids, origin)
+        labeling._say_if_random()
+        return labeling
+
+    def ask(self) -> Column:
+        """The numbers of the rows that await a label, in ascending order. There are none once it is done."""
+        return self._ids[self._open_rows()]
+
+    def tell(self, labels: Any, rows: Any = None) -> None:
+        """Give a label for each row of `ask()`, or give or correct those of some `rows` of this round.
+
+        None, NaN or a class of -1 skips a row, which then counts as the worst case. If any label is refused,
+        none is kept.
+        """
+        if self.done:
+            raise RuntimeError("This labeling is done, and asks for no more labels. Read its `certificate`.")
+        places = self._open_rows() if rows is None else self._places(rows)
+        values = as_tensor(labels, "labels").cpu()
+        if values.shape[:1] != places.shape:
+            raise ValueError(
+                f"Expected a label for each of {len(places):,} rows, got shape {list(values.shape)}. To "
+                "answer only some, pass their numbers as `rows`. To skip a row, give None."
+            )
+        if not len(places):
+            return
+        array = (values.double() if values.is_floating_point() else values).numpy().copy()
+        array = array[:, 0] if array.shape[1:] == (1,) else array
+        shape = next(iter(self._answers.values()), array[0]).shape
+        if array.shape[1:] != shape:
+            raise ValueError(
+                f"Earlier labels had shape {list(shape)}, but these have {list(array.shape[1:])}."
+            )
+        try:
+            self._pool.reduce(places, array)
+        except RowError as error:
+            error.row = int(self._ids[places[error.row]])
+            raise
+        self._answers.update(zip(places.tolist(), array, strict=True))
+        if not len(self._open_rows()):
+            self._next_round(self._pool.reduce(self._rounds[-1], self._labels_of(self._rounds[-1])))
+
+    def finish(self) -> Certificate:
+        """Stop now. Every row that would still have been asked for counts as skipped."""
+        shape = next(iter(self._answers.values()), np.zeros(())).shape
+        while not self.done:
+            self.tell(np.full((len(self._open_rows()), *shape), np.nan))
+        return self.certificate
+
+    @property
+    def done(self) -> bool:
+        return self._done
+
+    @property
+    def certificate(self) -> Certificate:
+        """The result, once `ask()` has no more rows."""
+        if not self.done:
+            raise RuntimeError(
+                f"There is no certificate yet: {len(self._open_rows()):,} rows of round {len(self._rounds)} "
+                "await labels. Give them to `tell`, or call `finish` to count them as the worst case."
+            )
+        if self._certificate is None:
+            self._certificate, warnings = self._certify()
+            for message in warnings:
+                warn(message)
+        return self._certificate
+
+    @property
+    def answers(self) -> dict[int, Any]:
+        """The label of each row so far, or None where it was skipped. They are not a random sample."""
+        rows = sorted(self._answers)
+        return {
+            int(self._ids[row]): None if skipped else self._answers[row].tolist()
+            for row, skipped in zip(rows, self._skipped(rows), strict=True)
+        }
+
+    @property
+    def round(self) -> int:
+        """The number of the present round from 1, or of the last one once it is done."""
+        return len(self._rounds)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the outputs and the answers so far to one file, which replaces `path` only once complete."""
+        with atomic_write(path) as file:
+            self._saved().write(file)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], *, task: Task | None = None) -> Self:
+        """Go on from a saved file. Pass `task` if it has functions of your own."""
+        with Path(path).open("rb") as file:
+            saved = Saved.read(file, path)
+        if task is not None and encode(task) != encode(saved.task):
+            raise ValueError(f"The labeling in {path} is for {saved.task}, not for {task}.")
+        saved.task = task or saved.task
+        labeling = cls.__new__(cls)
+        labeling.__setstate__(saved)
+        return labeling
+
+    def __getstate__(self) -> Saved:
+        return self._saved()
+
+    def __setstate__(self, saved: Saved) -> None:
+        self._start(saved.task, saved.outputs, saved.options, saved.ids, saved.origin)
+        for number, rows in enumerate(saved.rounds, 1):
+            if self.done or self.round != number or not np.array_equal(rows, self._rounds[-1]):
+                raise ValueError(
+                    f"This labeling would now ask for other rows in round {number} than it did, so it "
+                    "cannot go on. Use the versions of lightning_ssrcps and NumPy that began it. Its answers "
+                    "are the arrays `rows` and `labels` of the file, which `numpy.load` opens."
+                )
+            answered = np.array([row for row in rows.tolist() if row in saved.answers], dtype=np.int64)
+            if len(answered):
+                self.tell(np.array([saved.answers[row] for row in answered.tolist()]), self._ids[answered])
+
+    def __str__(self) -> str:
+        how = "chosen" if self._pool.chooses else "random"
+        skipped = int(self._skipped(list(self._answers)).sum())
+        text = f"{len(self._answers) - skipped:,} of at most {self._pool.budget:,} {how} labels are in"
+        if skipped:
+            text += f", and {skipped:,} rows were skipped"
+        if self.done:
+            return f"Labeling is done: {text}."
+        return f"Labeling, round {self.round}: {text}. {len(self._open_rows()):,} rows await labels."
+
+    def _start(
+        self,
+        task: Task,
+        outputs: Any,
+        options: dict[str, Any],
+        ids: Column | None = None,
+        origin: Origin | None = None,
+    ) -> None:
+        self._options, self.origin = options, origin
+        delta = options["delta"] / (origin.shared_over if origin else 1)
+        goal = make_goal(task, "auto", options["alpha"], delta, None)
+        self._pool = Pool(task, outputs, goal, options["budget"], options["seed"])
+        self._ids = np.arange(len(self._pool)) if ids is None else ids
+        self._rounds: list[Column] = []  # the rows of each, in the order in which they are tested
+        self._answers: dict[int, Column] = {}
+        self._done = False
+        self._finding: Finding | None = None
+        self._certificate = None
+        self._questions = self._pool.rounds()
+        self._next_round(None)
+
+    def _say_if_random(self) -> None:
+        if not self._pool.task.can_choose_labels:
+            warn(
+                "Labeling asks for a random sample, since any example may bear on this task's risk. It "
+                "chooses rows only for early exit, cascades, precision and abstention."
+            )
+
+    def _next_round(self, answered: Table | None) -> None:
+        try:
+            self._rounds.append(next(self._questions) if answered is None else self._questions.send(answered))
+        except StopIteration as end:
+            self._done, self._finding = True, end.value
+
+    def _certify(self) -> tuple[Certificate, list[str]]:
+        rows = np.array(sorted(self._answers), dtype=np.int64)
+        if self._finding is None:
+            certificate, warnings = self._pool.certify_at_random(rows, self._labels_of(rows))
+        else:
+            certificate, warnings = self._pool.certify(self._finding, int(np.sum(~self._skipped(rows))))
+        if self.origin is not None:
+            certificate = self.origin.stamp(certificate, self._options["delta"])
+        return certificate, warnings
+
+    def _open_rows(self) -> Column:
+        asked = [] if self.done else self._rounds[-1].tolist()
+        return np.array(sorted(row for row in asked if row not in self._answers), dtype=np.int64)
+
+    def _places(self, rows: Any) -> Column:
+        numbers = as_tensor(rows, "rows").cpu()
+        if numbers.ndim != 1 or numbers.dtype == torch.bool:
+            raise ValueError("`rows` must be a flat list of row numbers, as `ask` gives them.")
+        place_of = dict(zip(self._ids[self._rounds[-1]].tolist(), self._rounds[-1].tolist(), strict=True))
+        for number in numbers.tolist():
+            if number not in place_of:
+                raise ValueError(
+                    f"Row {number} was not asked for in this round. Only those rows can be used, and the "
+                    "answers of earlier rounds are final, since they chose what came after."
+                )
+        if len(numbers.unique()) < len(numbers):
+            raise ValueError("`rows` holds a row twice. Give one label for each.")
+        return np.array([place_of[number] for number in numbers.tolist()], dtype=np.int64)
+
+    def _labels_of(self, rows: Any) -> Column:
+        return np.array([self._answers[row] for row in rows])
+
+    def _skipped(self, rows: Any) -> Column:
+        if not len(rows):
+            return np.zeros(0, dtype=bool)
+        return skipped_rows(self._pool.task, torch.from_numpy(self._labels_of(rows))).numpy()
+
+    def _saved(self) -> Saved:
+        pool = self._pool
+        return Saved(
+            pool.task, self._options, pool.outputs, self._ids, self.origin, self._rounds, self._answers
+        )
+
+
+def check_options(task: Task, budget: int, alpha: float, delta: float, seed: int) -> dict[str, Any]:
+    """A labeling's options, as plain numbers."""
+    make_goal(task, "auto", alpha, delta, None)
+    check_seed(seed)
+    if isinstance(budget, bool) or not isinstance(budget, Integral) or budget < 1:
+        raise ValueError(f"`budget` must be a whole number of labels, 1 or more, got {budget!r}.")
+    return {"budget": int(budget), "alpha": float(alpha), "delta": float(delta), "seed": int(seed)}
