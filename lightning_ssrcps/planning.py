@@ -18,6 +18,10 @@ MIN_REACH = 20_000  # labels that the search goes up to at least
 MAX_BYTES = 2**26  # of one resample, which cuts both searches short where the rows are as wide as a mask's
 MAX_UNLABELED = 50_000  # where labels are needed, more unlabeled data than this changes little
 HOPELESS = "By an estimate from this data, more of it would not do: raise alpha or improve the model."
+CHOOSING = (
+    "Only some examples bear on this risk. `Labeling` finds them among unlabeled ones, and usually needs far "
+    "fewer labels than a random sample."
+)
 
 
 @dataclass(frozen=True)
@@ -25,14 +29,18 @@ class Plan:
     """Estimates of the extra data that would reach a goal half of the time. Either kind would do alone.
 
     None means that no amount that was tried reached the goal. `obstacle` says what stands in the way, where
-    that is more than the size of the sample.
+    that is more than the size of the sample. `choosing_helps` says that `Labeling` would need fewer labels.
     """
 
     more_labeled: int | None
     more_unlabeled: int | None
     obstacle: str | None = field(default=None, compare=False)
+    choosing_helps: bool = field(default=False, compare=False)
 
     def __str__(self) -> str:
+        return f"{self._estimate()} {CHOOSING}" if self.choosing_helps else self._estimate()
+
+    def _estimate(self) -> str:
         options = {"labeled": self.more_labeled, "unlabeled": self.more_unlabeled}
         if 0 in options.values():
             return "By an estimate from this data, a sample of this size is usually enough."
@@ -80,6 +88,15 @@ def plan(
 
 
 def estimate(task: Task, goal: Goal, evidence: Evidence, slack: float | None, trials: int, seed: int) -> Plan:
+    found = _resampled(task, goal, evidence, slack, trials, seed)
+    # Early exit that certifies nothing lacks examples rather than labels. Labels make its rule bolder.
+    labels_help = slack is not None or not task.stepwise
+    return replace(found, choosing_helps=task.can_choose_labels and labels_help and found.more_labeled != 0)
+
+
+def _resampled(
+    task: Task, goal: Goal, evidence: Evidence, slack: float | None, trials: int, seed: int
+) -> Plan:
     n, big_n = len(evidence.true), len(evidence.unlabeled)
     goal = replace(goal, first_pass=slack is None, traced=False)
     # Both samples come from one pool, or their chance difference would act as drift.

@@ -16,7 +16,7 @@ __all__ = ["main"]
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Return 0 on success, 1 for a stale or uncertified certificate, and 2 for any other failure."""
+    """Return 0 on success, 1 if stale or uncertified, 2 for any other failure, and 3 to await labels."""
     args = build_parser().parse_args(argv)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # the terminal's code page may lack a class's name

@@ -19,7 +19,8 @@ def build_parser() -> ArgumentParser:
     parser = ArgumentParser(
         prog="ssrcps",
         description="Classify texts from a fraction of their tokens, with a certified limit on the loss.",
-        epilog="Exit status: 0 on success, 1 for a stale or uncertified certificate, 2 for other failures.",
+        epilog="Exit status: 0 on success, 1 for a stale or uncertified certificate, 2 for other failures, "
+        "3 while labels are awaited.",
     )
     parser.add_argument("--version", action=_Version, nargs=0, default=SUPPRESS, help="print the version")
     commands = parser.add_subparsers(dest="command", required=True)
@@ -66,6 +67,10 @@ def _calibrate(add: Add) -> None:
     add("--delta", type=_level, default=0.1, help="the chance that the promise is false (default: 0.1)")
     add("--method", default="auto", help="the statistical test (default: auto)")
     add("--marginal", action="store_true", help="bound the loss over all texts only, not at every step")
+    add("--net", action="store_true", help="as --marginal, with credit for early answers that are better")
+    add("--budget", type=_count, metavar="N", help="choose up to N texts, and ask for labels in a CSV")
+    add("--filled", type=Path, action="append", default=[], metavar="FILE", help="that CSV, if it was moved")
+    add("--finish", action="store_true", help="stop asking, and count the missing labels as the worst case")
     add("--bias-texts", type=int, default=0, metavar="N", help="spend N unlabeled texts on bias correction")
     add("--class-shares", type=float, nargs="+", metavar="P", help="for bias correction (default: equal)")
     add("--keep-repeats", action=BooleanOptionalAction, help="repeated texts are real, or copies to drop")

@@ -21,6 +21,8 @@ from lightning_ssrcps.tasks.base import Finding, Task
 from lightning_ssrcps.tasks.inputs import as_tensor
 from lightning_ssrcps.tasks.settings import encode
 
+ROUNDING = 1e-3  # logits that are computed again may differ by this much
+
 
 class Labeling:
     """Asks for at most `budget` labels, in at most four rounds, where they count. Then it certifies.
@@ -138,9 +140,26 @@ class Labeling:
         }
 
     @property
+    def asked(self) -> Column:
+        """All the rows of the present round, whether or not they have a label yet."""
+        return np.sort(self._ids[self._rounds[-1] if self._rounds else []])
+
+    @property
     def round(self) -> int:
         """The number of the present round from 1, or of the last one once it is done."""
         return len(self._rounds)
+
+    def differs_from(self, task: Task, outputs: Any, options: dict[str, Any]) -> str | None:
+        """Words for what this labeling was begun with, if that is not what is given. For single tensors."""
+        if encode(task) != encode(self._pool.task):
+            return f"the task {self._pool.task}"
+        for name, value in self._options.items():
+            if options[name] != value:
+                return f"{name} {value}"
+        given, own = task.parse(outputs).cpu(), self._pool.outputs
+        if given.shape != own.shape or not torch.allclose(given.to(own.dtype), own, atol=ROUNDING):
+            return "other examples or another model"
+        return None
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the outputs and the answers so far to one file, which replaces `path` only once complete."""

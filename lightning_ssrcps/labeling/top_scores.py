@@ -28,7 +28,7 @@ PILOT_PARTS = 5
 SCOUTING = 0.1  # the share of the budget for each round on the pilot
 COMMON = 0.25  # where more than this share of the examples will be selected, one round of scouting will do
 MANY_ERRORS = 10  # a test that expects fewer is too coarse to be cut into two rounds
-HEAD_START = 2  # bins. The forecast tests only at their edges, and so misses chances to fail between them.
+HEAD_START = 0.3  # in log-odds of rank. The forecast misses the chances to fail between two bins' edges.
 HOPELESS = 1e-3  # the share of delta below which a test is given up
 
 
@@ -108,9 +108,10 @@ class Walk:
         allowed = most_errors(counts, self.goal.alpha, self.levels(self.curves.edges))
         values = self.curves.value(counts, allowed)
         if not self.samples:
-            # Where no walk looks promising, start at the first edge that a sample with no error can pass.
-            best = int(values.max(axis=0).argmax()) - HEAD_START
-            self.start = max(best, int(np.argmax(allowed.diagonal() >= 0)))
+            ranks = scipy.special.logit(shares)
+            early = int(np.searchsorted(ranks, ranks[values.max(axis=0).argmax()] - HEAD_START))
+            # Where no walk looks promising, this is the first edge that a sample with no error can pass.
+            self.start = max(early, int(np.argmax(allowed.diagonal() >= 0)))
         options = values[self.start :, self.start]
         if not options.any():
             return self.start

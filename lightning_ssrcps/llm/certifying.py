@@ -5,6 +5,7 @@ import random
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -47,6 +48,7 @@ def calibrate(
     delta: float = 0.1,
     method: str = "auto",
     marginal: bool = False,
+    loss: str = "gap",
     bias_texts: int = 0,
     class_shares: Sequence[float] | None = None,
     keep_repeats: bool | None = None,
@@ -60,7 +62,7 @@ def calibrate(
     Args:
         unlabeled, labeled: Texts drawn at random from those that the classifier will see.
         labels: A class name or index for each of `labeled`.
-        marginal: As in `EarlyExit`. `method` and `seed` are as in `certify`.
+        marginal, loss: As in `EarlyExit`. `method` and `seed` are as in `certify`.
         bias_texts: How many unlabeled texts to set aside for correcting the model's class bias.
         class_shares: How common each class is, for that correction. The default is equally common.
         keep_repeats: True if repeated texts are independent draws, and False if they are copies. By default
@@ -69,14 +71,67 @@ def calibrate(
         batch_size: The most texts in one pass. By default, passes are sized by their tokens.
     """
     # Whatever can be refused is refused before the long run.
-    task = EarlyExit(marginal=marginal)
+    task = EarlyExit(marginal=marginal, loss=loss)
     goal = make_goal(task, method, alpha, delta, None)
-    check_seed(seed)
-    check_batch_size(batch_size)
     if len(labeled) != len(labels):
         raise ValueError(f"There are {len(labeled)} labeled texts and {len(labels)} labels.")
     if not len(labeled) and task.needs_labels(goal.method):
         raise ValueError(f"method={method!r} needs labeled texts. Only 'auto' can do without.")
+    options = Options(bias_texts, class_shares, keep_repeats, outputs, batch_size, progress, seed)
+    read = read_texts(classifier, unlabeled, labeled, labels, options)
+    count = len(read.labels)
+    with working("Certifying", progress):
+        certificate = certify(
+            task,
+            read.logits[:count] or None,
+            read.labels if count else None,
+            read.logits[count:] or None,
+            alpha=alpha,
+            delta=delta,
+            method=method,
+            seed=seed,
+        )
+    return read.bound(certificate, progress)
+
+
+class Options(NamedTuple):
+    """The arguments of `calibrate` that say how texts are read."""
+
+    bias_texts: int
+    class_shares: Sequence[float] | None
+    keep_repeats: bool | None
+    outputs: str | os.PathLike[str] | None
+    batch_size: int | None
+    progress: bool
+    seed: int
+
+
+class ReadTexts(NamedTuple):
+    """The texts to certify on, with the labeled ones first, and the classifier that gave their logits."""
+
+    classifier: TextClassifier
+    texts: list[str]
+    encoded: list[Encoded]
+    logits: list[Tensor]
+    labels: Tensor
+    caveats: list[Caveat]
+
+    def bound(self, certificate: Certificate, progress: bool = True) -> CertifiedClassifier:
+        certificate = replace(certificate, caveats=(*certificate.caveats, *self.caveats))
+        return bind(self.classifier, certificate, self.encoded, self.logits, self.labels, progress)
+
+
+def read_texts(
+    classifier: TextClassifier,
+    unlabeled: Sequence[str],
+    labeled: Sequence[str],
+    labels: Sequence[str | int],
+    options: Options,
+) -> ReadTexts:
+    """Sift the texts, run the model on every step of each, and correct its bias if that is asked for."""
+    bias_texts, class_shares, keep_repeats, outputs, batch_size, progress, seed = options
+    check_seed(seed)
+    check_batch_size(batch_size)
     if class_shares is not None and not bias_texts:
         raise ValueError("class_shares is only for bias correction. Set bias_texts too.")
     check_shares(class_shares, len(classifier.classes))
@@ -104,20 +159,10 @@ def calibrate(
         classifier = classifier.with_bias(bias, (text_digest(texts[i]) for i in for_bias))
 
     used = with_label + without_label
-    logits, targets = [classifier.correct(raw[i]) for i in used], targets[with_label]
-    with working("Certifying", progress):
-        certificate = certify(
-            task,
-            logits[: len(with_label)] or None,
-            targets if with_label else None,
-            logits[len(with_label) :] or None,
-            alpha=alpha,
-            delta=delta,
-            method=method,
-            seed=seed,
-        )
-    certificate = replace(certificate, caveats=(*certificate.caveats, *caveats))
-    return bind(classifier, certificate, [encoded[i] for i in used], logits, targets, progress)
+    logits = [classifier.correct(raw[i]) for i in used]
+    return ReadTexts(
+        classifier, [texts[i] for i in used], [encoded[i] for i in used], logits, targets[with_label], caveats
+    )
 
 
 def bind(

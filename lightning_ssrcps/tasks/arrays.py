@@ -56,6 +56,8 @@ def _as_array(values: Any, what: str) -> np.ndarray:
     if array.dtype.kind not in "biufc":
         raise TypeError(refusal)
     # Torch refuses reversed and big-endian arrays, and warns of read-only ones.
+    if min(array.strides, default=0) < 0:  # NumPy calls a reversed array of one item contiguous
+        array = array.copy()
     return np.require(array, array.dtype.newbyteorder("="), requirements=["C", "W"])
 
 

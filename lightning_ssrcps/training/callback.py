@@ -13,18 +13,19 @@ from lightning_ssrcps.errors import CertificateWarning
 from lightning_ssrcps.inference.binding import fits_model
 from lightning_ssrcps.inference.layouts import Keys
 from lightning_ssrcps.inference.modules import CertifiedModule, EarlyExitModule
+from lightning_ssrcps.labeling.session import Labeling
 from lightning_ssrcps.migration import upgrade_callback_state
 from lightning_ssrcps.tasks.base import Task
 from lightning_ssrcps.training.attachment import Attachment
-from lightning_ssrcps.training.certifier import Certifier
+from lightning_ssrcps.training.certifier import Certifier, Outcome, outcome_of
 from lightning_ssrcps.training.data import has_loader_hooks
 from lightning_ssrcps.training.embedding import EmbeddingIO
 from lightning_ssrcps.training.handoff import Handoff
 from lightning_ssrcps.training.lightning_api import Callback
-from lightning_ssrcps.training.modes import partial_run, refuse_sharding
+from lightning_ssrcps.training.modes import partial_run, ready_outside_a_run, refuse_sharding
 from lightning_ssrcps.training.notices import Notices
 from lightning_ssrcps.training.overlap import OtherData
-from lightning_ssrcps.training.ranks import share_buffers, world
+from lightning_ssrcps.training.ranks import share_buffers
 from lightning_ssrcps.training.reporting import certificate_metrics, rule_metrics
 from lightning_ssrcps.training.schedule import Schedule
 from lightning_ssrcps.training.selection import Selection
@@ -111,21 +112,28 @@ class SSRCPSCallback(Callback):
         wrapper = EarlyExitModule if certificate.task.stepwise else CertifiedModule
         return wrapper(model, certificate, allow_stale=allow_stale)
 
-    def certify(self, trainer: pl.Trainer) -> Certificate:
-        """Certify the Trainer's module as it is now, such as after `fit`. Every rank must call it."""
-        if trainer.lightning_module is None:
-            raise RuntimeError(
-                "This Trainer has not run yet. Use trainer.validate(model) with this callback."
-            )
-        if setting := partial_run(trainer):
-            raise RuntimeError(f"A Trainer with {setting} issues no certificate. Use one without it.")
-        if trainer.world_size > world()[1]:
-            raise RuntimeError(
-                "The spawned workers have ended, and took the loaders along. Use trainer.validate."
-            )
-        trainer.strategy.model_to_device()
-        share_buffers(trainer.lightning_module)
-        self._certify(trainer, in_fit=False)
+    def labeling(self, trainer: pl.Trainer, budget: int) -> Labeling:
+        """Begin to ask for labels of the unlabeled loader's rows, for the Trainer's module as it is now.
+
+        Rows are numbered as in the loader's dataset. Pass the result to `certify` once it is done.
+        """
+        ready_outside_a_run(trainer)
+        terms_for = partial(self._selection.terms, module=trainer.lightning_module)
+        certifier = Certifier(trainer, self._settings)
+        labeling, warnings = certifier.begin_labeling(budget, self._other_data, terms_for)
+        self._notices.say(trainer, warnings)
+        return labeling
+
+    def certify(self, trainer: pl.Trainer, labeling: Labeling | None = None) -> Certificate:
+        """Certify the Trainer's module as it is now, such as after `fit`. Every rank must call it.
+
+        With a finished `labeling` of these weights, its certificate becomes the callback's.
+        """
+        ready_outside_a_run(trainer)
+        if labeling is None:
+            self._certify(trainer, in_fit=False)
+        else:
+            self._adopt(trainer, outcome_of(labeling, trainer.lightning_module))
         for logger in trainer.loggers:
             logger.log_metrics(self._metrics, step=trainer.global_step)
         self._metrics = {}
@@ -278,7 +286,9 @@ class SSRCPSCallback(Callback):
         if trainer.state.fn == "fit":
             self._selection.issued += 1
         terms_for = partial(self._selection.terms, module=None if in_fit else trainer.lightning_module)
-        outcome = Certifier(trainer, self._settings).run(self._other_data, terms_for)
+        self._adopt(trainer, Certifier(trainer, self._settings).run(self._other_data, terms_for))
+
+    def _adopt(self, trainer: pl.Trainer, outcome: Outcome) -> None:
         self._certificate, self._attachment.verified = outcome.certificate, outcome.wrappers
         self._metrics = self._prefixed(certificate_metrics(outcome.certificate))
         unserved = self._attachment.attach(trainer.lightning_module, outcome.certificate)

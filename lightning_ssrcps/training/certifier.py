@@ -1,21 +1,24 @@
 """One calibration of a live module: the pass, the checks, and the certificate that all ranks agree on."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
 import lightning.pytorch as pl
+import numpy as np
 from torch import nn
 
 from lightning_ssrcps.calibration import calibrate
 from lightning_ssrcps.caveats import Caveat
 from lightning_ssrcps.certificate import Certificate
 from lightning_ssrcps.evidence import Table
-from lightning_ssrcps.inference.binding import bind
+from lightning_ssrcps.inference.binding import bind, check_model
 from lightning_ssrcps.inference.caller import Caller
 from lightning_ssrcps.inference.cascade import cascades_in
 from lightning_ssrcps.inference.pipeline import Pipeline
+from lightning_ssrcps.labeling.origin import Origin
+from lightning_ssrcps.labeling.session import Labeling, check_options
 from lightning_ssrcps.route import Layout
 from lightning_ssrcps.search import gather_evidence
 from lightning_ssrcps.tasks.base import Task
@@ -23,8 +26,9 @@ from lightning_ssrcps.training import overlap
 from lightning_ssrcps.training.collection import collect
 from lightning_ssrcps.training.data import CalibrationData, keys_of
 from lightning_ssrcps.training.equivalence import bare_call_caveat
+from lightning_ssrcps.training.keeping import as_outputs
 from lightning_ssrcps.training.lightning_api import side_pass
-from lightning_ssrcps.training.loaders import Streamed, joined
+from lightning_ssrcps.training.loaders import Indexed, Streamed, joined
 from lightning_ssrcps.training.ranks import exchange, world
 from lightning_ssrcps.training.reading import BatchReader, Findings
 from lightning_ssrcps.training.selection import Terms
@@ -102,49 +106,77 @@ class Certifier:
         with side_pass(self.trainer):
             data = self._find_data()
             read = self._read(data)
-            fingerprint, tensors = self._bind(read.findings)
-            samples = _samples(data, read)
-            terms = terms_for(data.uses_validation)
-            if not data.uses_validation and terms_for(True) != terms:  # only then is a copy worth looking for
-                terms = terms_for(others.is_validation(self.trainer, self.pipeline, *samples))
-            caveats = [*others.caveats(self.trainer, *samples), *self._caveats(data, read), *terms.caveats]
+            origin, notes = self._origin(data, read, others, terms_for)
 
             def decide() -> tuple[str, list[str]]:
-                goal = self.settings.goal(read.task, terms.divisor)
+                goal = self.settings.goal(read.task, origin.shared_over)
                 certificate, warnings = calibrate(
                     read.task, goal, read.labeled, read.unlabeled, self.settings.seed
                 )
-                certificate = replace(
-                    certificate,
-                    delta=float(self.settings.delta),
-                    shared_over=terms.divisor,
-                    caveats=(*certificate.caveats, *caveats),
-                    precision=self.pipeline.precision,
-                    fingerprint=fingerprint,
-                    route=read.findings[0].route,
-                    tensors=tensors,
-                )
-                return certificate.to_json(), warnings
+                return origin.stamp(certificate, self.settings.delta).to_json(), warnings
 
             # Rank 0 decides, since machines may round differently.
             text, warnings = exchange(decide if world()[0] == 0 else lambda: ("", []))[0]
         if not len(read.unlabeled) and self.settings.method in ("auto", "imputed"):
             warnings.append(LABELS_ALONE)
         certificate = Certificate.from_json(text, task=read.task)
-        return Outcome(
-            certificate, [*data.notes, *terms.notes, *caveats, *warnings], read.findings[0].wrappers
-        )
+        return Outcome(certificate, [*notes, *warnings], origin.wrappers)
+
+    def begin_labeling(
+        self, budget: int, others: overlap.OtherData, terms_for: Callable[[bool], Terms]
+    ) -> tuple[Labeling, list[str]]:
+        """A labeling of the unlabeled loader's rows, and what the user should be warned of."""
+        settings = self.settings
+        if settings.task is None or settings.method != "auto":
+            raise ValueError('For a labeling, give the callback a `task`, and leave its method at "auto".')
+        options = check_options(settings.task, budget, settings.alpha, settings.delta, settings.seed)
+        with side_pass(self.trainer):
+            data = CalibrationData.find(self.trainer, None, settings.unlabeled, pool_only=True)
+            if len(data.unlabeled) != 1:
+                raise ValueError(
+                    f"A labeling numbers the rows of one unlabeled loader, not of {len(data.unlabeled)}. "
+                    "Pass one as `unlabeled=`, or return one from `unlabeled_dataloader()`."
+                )
+            read = self._read(data, keeps_outputs=True)
+            origin, notes = self._origin(data, read, others, terms_for)
+        (source,), ids = data.unlabeled, np.arange(len(read.unlabeled))
+        if isinstance(source, Indexed) and len(source.indices) == len(ids):
+            ids = source.indices
+        outputs = as_outputs(read.task, read.unlabeled.part("kept"))
+        return Labeling.of_model(read.task, outputs, options, ids, origin), notes
+
+    def _origin(
+        self, data: CalibrationData, read: Pass, others: overlap.OtherData, terms_for: Callable[[bool], Terms]
+    ) -> tuple[Origin, list[str]]:
+        """What any certificate from this pass must record, and the warnings that go with it."""
+        fingerprint, tensors = self._bind(read.findings)
+        samples = _samples(data, read)
+        terms = terms_for(data.uses_validation)
+        if not data.uses_validation and terms_for(True) != terms:  # only then is a copy worth looking for
+            terms = terms_for(others.is_validation(self.trainer, self.pipeline, *samples))
+        caveats = (*others.caveats(self.trainer, *samples), *self._caveats(data, read), *terms.caveats)
+        first, precision = read.findings[0], self.pipeline.precision
+        origin = Origin(terms.divisor, caveats, precision, fingerprint, first.route, tensors, first.wrappers)
+        return origin, [*data.notes, *terms.notes, *caveats]
 
     def _find_data(self) -> CalibrationData:
         return CalibrationData.find(self.trainer, self.settings.labeled, self.settings.unlabeled)
 
     def _read(
-        self, data: CalibrationData, max_labeled: int | None = None, max_unlabeled: int | None = None
+        self,
+        data: CalibrationData,
+        max_labeled: int | None = None,
+        max_unlabeled: int | None = None,
+        keeps_outputs: bool = False,
     ) -> Pass:
         if isinstance(self.settings.imputer, nn.Module):
             self.settings.imputer.to(self.trainer.lightning_module.device)
         reader = BatchReader(
-            self.pipeline, self.settings, has_unlabeled=bool(data.unlabeled), binds=max_labeled is None
+            self.pipeline,
+            self.settings,
+            has_unlabeled=bool(data.unlabeled),
+            binds=max_labeled is None,
+            keeps_outputs=keeps_outputs,
         )
         labeled = collect(self.trainer, data.labeled, partial(reader.read, True), "labeled", max_labeled)
         if data.labeled and not len(labeled):
@@ -187,6 +219,16 @@ class Certifier:
         if any(exchange(lambda: any(isinstance(s, Streamed) and s.was_cut for s in data.labeled))):
             caveats.append(CUT_SHORT)
         return caveats
+
+
+def outcome_of(labeling: Labeling, module: nn.Module) -> Outcome:
+    """A finished labeling's certificate, which must be for these weights and the same on all ranks."""
+    if not isinstance(labeling, Labeling) or labeling.origin is None:
+        raise ValueError("Only a Labeling that `callback.labeling` began is bound to a module's weights.")
+    if len(set(exchange(lambda: labeling.certificate.cutoff))) > 1:
+        raise RuntimeError("The ranks were given different labels. Give each the same, or use one process.")
+    certificate = check_model(labeling.certificate, module, allow_stale=False)
+    return Outcome(certificate, [], labeling.origin.wrappers)
 
 
 def _samples(data: CalibrationData, read: Pass) -> tuple[overlap.Sample, overlap.Sample]:

@@ -20,14 +20,16 @@ class CalibrationData:
     notes: list[str]
 
     @staticmethod
-    def find(trainer: pl.Trainer, labeled: Any, unlabeled: Any) -> "CalibrationData":
+    def find(trainer: pl.Trainer, labeled: Any, unlabeled: Any, pool_only: bool = False) -> "CalibrationData":
         """The given loaders or the defaults. An example that two of them share is read from the first."""
         found: dict[str, list[Any]] = {}
 
         def look_up() -> None:
             found["validation"] = flatten(validation_loaders(trainer))
-            own = _given_or_hooked(trainer, labeled, "labeled_dataloader")
-            found["labeled"] = found["validation"] if own is None else flatten(own)
+            found["labeled"] = []
+            if not pool_only:
+                own = _given_or_hooked(trainer, labeled, "labeled_dataloader")
+                found["labeled"] = found["validation"] if own is None else flatten(own)
             found["unlabeled"] = flatten(_given_or_hooked(trainer, unlabeled, "unlabeled_dataloader"))
 
         exchange(look_up)  # the user's hooks may fail on one rank alone

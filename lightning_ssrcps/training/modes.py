@@ -3,6 +3,7 @@
 import lightning.pytorch as pl
 
 from lightning_ssrcps.training.lightning_api import is_a
+from lightning_ssrcps.training.ranks import share_buffers, world
 
 
 def refuse_sharding(trainer: pl.Trainer) -> None:
@@ -20,3 +21,17 @@ def partial_run(trainer: pl.Trainer) -> str | None:
     if trainer.overfit_batches:  # type: ignore[attr-defined]
         return "overfit_batches"
     return "limit_val_batches=0" if trainer.limit_val_batches == 0 else None
+
+
+def ready_outside_a_run(trainer: pl.Trainer) -> None:
+    """Put the module as a validation would find it, or say why it cannot be certified."""
+    if trainer.lightning_module is None:
+        raise RuntimeError("This Trainer has not run yet. Use trainer.validate(model) with this callback.")
+    if setting := partial_run(trainer):
+        raise RuntimeError(f"A Trainer with {setting} issues no certificate. Use one without it.")
+    if trainer.world_size > world()[1]:
+        raise RuntimeError(
+            "The spawned workers have ended, and took the loaders along. Use trainer.validate."
+        )
+    trainer.strategy.model_to_device()
+    share_buffers(trainer.lightning_module)

@@ -24,6 +24,7 @@ from lightning_ssrcps.tasks.base import Task
 from lightning_ssrcps.training import equivalence
 from lightning_ssrcps.training.collection import Loaded
 from lightning_ssrcps.training.content import UNKNOWN, content_hashes
+from lightning_ssrcps.training.keeping import as_rows
 from lightning_ssrcps.training.settings import Settings
 from lightning_ssrcps.training.tokens import refuse_unshifted_labels, with_padding_marked
 
@@ -48,6 +49,7 @@ class BatchReader:
     settings: Settings
     has_unlabeled: bool
     binds: bool  # whether a certificate will come of this pass
+    keeps_outputs: bool = False  # as a part "kept", for labels that come later
     _task: Task | None = None
     _first: Findings | None = None
     _flattens: bool = False
@@ -125,7 +127,8 @@ class BatchReader:
         if self._imputer is not None and method is not None and method.imputation != "none":
             imputed = self._impute(self._imputer, prepared)
         outputs = with_padding_marked(self._task, self.pipeline.model, prepared, result.outputs)
-        return summarize(self._task, method, outputs, result.labels, imputed)
+        table = summarize(self._task, method, outputs, result.labels, imputed)
+        return Table({**table.columns, "kept": as_rows(self._task, outputs)}) if self.keeps_outputs else table
 
     def _impute(self, imputer: Caller, prepared: Any) -> Any:
         layout = self.pipeline.caller.layout

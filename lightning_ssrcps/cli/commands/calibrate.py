@@ -10,13 +10,16 @@ from dataclasses import replace
 
 from lightning_ssrcps import llm
 from lightning_ssrcps.caveats import Caveat
+from lightning_ssrcps.cli.commands import labeling
 from lightning_ssrcps.cli.commands.common import say, source_of, usable_device
 from lightning_ssrcps.cli.reading import Row, Source, class_indices, read_rows
 from lightning_ssrcps.cli.reading.source import Tally
 from lightning_ssrcps.errors import warn
 from lightning_ssrcps.llm.progress import working
 from lightning_ssrcps.llm.prompts.prompt import Template
+from lightning_ssrcps.tasks import EarlyExit
 
+AWAITING_LABELS = 3  # the exit status
 _MANY_TEXTS = 50_000
 
 Example = tuple[Source, Row]
@@ -47,22 +50,9 @@ def run(args: Namespace) -> int:
         unlabeled, labeled = _with_tokens(classifier, unlabeled), _with_tokens(classifier, labeled)
         labels = [class_indices(source, [row], classifier.classes)[0] for source, row in labeled]
     args.out.mkdir(parents=True, exist_ok=True)  # fail now, not after an hour of reading
-    certified = llm.calibrate(
-        classifier,
-        [row.text for _, row in unlabeled],
-        [row.text for _, row in labeled],
-        labels,
-        alpha=args.alpha,
-        delta=args.delta,
-        method=args.method,
-        marginal=args.marginal,
-        bias_texts=args.bias_texts,
-        class_shares=args.class_shares,
-        keep_repeats=args.keep_repeats,
-        outputs=args.outputs or args.out / "outputs",
-        batch_size=args.batch_size,
-        seed=args.seed,
-    )
+    certified = _certified(args, classifier, unlabeled, labeled, labels)
+    if certified is None:
+        return AWAITING_LABELS
     if no_label.count:
         caveats = (*certified.certificate.caveats, _missing_labels_caveat(no_label.count))
         certified.certificate = replace(certified.certificate, caveats=caveats)
@@ -73,7 +63,38 @@ def run(args: Namespace) -> int:
     return 0 if certified.certificate.certified else 1
 
 
+def _certified(
+    args: Namespace,
+    classifier: llm.TextClassifier,
+    unlabeled: list[Example],
+    labeled: list[Example],
+    labels: list[int],
+) -> llm.CertifiedClassifier | None:
+    """None while the labels of --budget are awaited."""
+    from lightning_ssrcps.llm.certifying import Options, calibrate, read_texts  # which is slow to import
+
+    texts = [row.text for _, row in unlabeled], [row.text for _, row in labeled], labels
+    task = EarlyExit(marginal=args.marginal or args.net, loss="net" if args.net else "gap")
+    outputs = args.outputs or args.out / "outputs"
+    options = Options(
+        args.bias_texts, args.class_shares, args.keep_repeats, outputs, args.batch_size, True, args.seed
+    )
+    if args.budget is None:
+        named = {"alpha": args.alpha, "delta": args.delta, "method": args.method, **options._asdict()}
+        return calibrate(classifier, *texts, marginal=task.marginal, loss=task.loss, **named)
+    read = read_texts(classifier, *texts, options)
+    certificate = labeling.go_on(args, task, read.logits, read.texts, classifier.classes)
+    return None if certificate is None else read.bound(certificate)
+
+
 def _check_options(args: Namespace) -> None:
+    if args.budget is None and (args.filled or args.finish):
+        raise ValueError("--filled and --finish need the --budget that began the labeling.")
+    if args.budget is not None and (args.labeled or args.method != "auto"):
+        raise ValueError("--budget chooses among the --unlabeled texts, and takes no --labeled or --method.")
+    for path in args.filled:
+        if not path.is_file():
+            raise FileNotFoundError(f"--filled {path} is not a file.")
     if not args.unlabeled and not args.labeled:
         raise ValueError("Give texts to calibrate on, with --unlabeled FILE or --labeled FILE.")
     if [str(path) for path in args.unlabeled + args.labeled].count("-") > 1:

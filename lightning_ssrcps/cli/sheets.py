@@ -1,0 +1,83 @@
+"""The spreadsheets in which people label texts, and what they look like when they come back."""
+
+import csv
+import io
+import re
+import zlib
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from lightning_ssrcps.cli.reading import Row, Source, class_indices, read_records
+from lightning_ssrcps.cli.reading.columns import fold
+from lightning_ssrcps.files import atomic_write
+
+SKIP_WORDS = ("skip", "?")
+LONGEST_CELL = 32_000  # Excel keeps 32,767 characters
+_ID = re.compile(r"row(\d+)x[0-9a-f]{8}")  # the letters keep a spreadsheet from taking it for a number
+
+
+def write_sheet(path: Path, rows: Sequence[int], texts: Sequence[str]) -> None:
+    buffer = io.StringIO()
+    writer = csv.writer(buffer)
+    writer.writerow(["id", "label", "text"])
+    for row in rows:
+        cell = " ".join(texts[row].split())[:LONGEST_CELL]
+        if cell.startswith(("=", "+", "-", "@")):  # a spreadsheet would run it as a formula
+            cell = f"'{cell}"
+        writer.writerow([_id(row, texts), "", cell])
+    with atomic_write(path) as file:
+        file.write(buffer.getvalue().encode("utf-8-sig", "replace"))  # without the mark, Excel misreads it
+
+
+def read_sheets(
+    sources: Sequence[Source], texts: Sequence[str], classes: Sequence[str]
+) -> dict[int, int | None]:
+    """The class of each row that was filled in, or None where it was skipped."""
+    answers: dict[int, int | None] = {}
+    places: dict[int, str] = {}
+    for source in sources:
+        for row, cells in _filled_rows(source, texts):
+            is_skip = fold(cells.label or "") in {*SKIP_WORDS} - {*map(fold, classes)}
+            answer = None if is_skip else class_indices(source, [cells], classes)[0]
+            if answers.setdefault(row, answer) != answer:
+                raise source.error(cells.line, f"this text has another label in {places[row]}. Keep one.")
+            places[row] = f"{source.name}, {source.unit} {cells.line}"
+    return answers
+
+
+def _filled_rows(source: Source, texts: Sequence[str]) -> Iterator[tuple[int, Row]]:
+    found = []
+    for record in read_records(source, ["text", "id", "label"]):
+        text, name, label = (_cell(record.fields[column]) for column in ("text", "id", "label"))
+        match = _ID.fullmatch(name.lower())
+        if match and int(match[1]) < len(texts) and match[0] == _id(int(match[1]), texts):
+            found.append((int(match[1]), Row(record.line, text, label)))
+        elif label:
+            raise source.error(
+                record.line,
+                f"the id {name!r:.40} is not one that this labeling wrote. Leave the id column as it is, and "
+                "check that the file belongs to this folder.",
+            )
+    # A spreadsheet may mangle a text, which does no harm. One that has moved to another id does.
+    known = {_letters(texts[row]) for row, _ in found} - {""}
+    for row, cells in found:
+        if _letters(cells.text) in known and _letters(cells.text) != _letters(texts[row]):
+            raise source.error(
+                cells.line,
+                "the text belongs to another id, as when one column is sorted without the others. Undo that, "
+                "and sort whole rows.",
+            )
+        if cells.label:
+            yield row, cells
+
+
+def _id(row: int, texts: Sequence[str]) -> str:
+    return f"row{row}x{zlib.crc32(texts[row].encode(errors='replace')):08x}"
+
+
+def _cell(value: object) -> str:
+    return "" if value is None else str(value).strip()
+
+
+def _letters(text: str) -> str:
+    return "".join(filter(str.isalnum, fold(" ".join(text.split())[:2000])))[:500]
