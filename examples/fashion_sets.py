@@ -37,10 +37,10 @@ def loader(*tensors: torch.Tensor, shuffle: bool = False) -> DataLoader:
     return DataLoader(TensorDataset(*tensors), batch_size=128, shuffle=shuffle)
 
 
-def parse_arguments(description: str) -> argparse.Namespace:
+def parse_arguments(description: str, epochs: int = 8) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--data", type=Path, help="a folder with the four IDX files")
-    parser.add_argument("--epochs", type=int, default=8)
+    parser.add_argument("--epochs", type=int, default=epochs)
     return parser.parse_args()
 
 

@@ -1,17 +1,22 @@
-"""Early exit on IMDb reviews: a small streaming classifier, 300 labels, and the rest unlabeled."""
+"""Early exit on IMDb reviews, certified to lose at most one point of accuracy from 200 chosen labels."""
 
+import argparse
 import re
 import zlib
+from collections.abc import Sequence
+from pathlib import Path
 
 import lightning as L
 import torch
+from chosen_or_random import compare
 from imdb_data import load_reviews
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
 
-from lightning_ssrcps import EarlyExitModule, SSRCPSCallback
+from lightning_ssrcps import EarlyExit, EarlyExitModule, SSRCPSCallback
 
 STEPS, WORDS_PER_STEP, VOCABULARY = 10, 64, 2**16
+TASK, ALPHA, DELTA, BUDGET = EarlyExit(marginal=True, loss="net"), 0.01, 0.1, 200
 
 
 class StreamingClassifier(L.LightningModule):
@@ -45,9 +50,6 @@ class StreamingClassifier(L.LightningModule):
         reviews, labels = batch
         return nn.functional.cross_entropy(self(reviews).mT, labels[:, None].expand(-1, STEPS))
 
-    def validation_step(self, batch: list[Tensor], index: int) -> None:
-        self.log("val_accuracy", (self(batch[0])[:, -1].argmax(dim=1) == batch[1]).float().mean())
-
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return torch.optim.Adam(self.parameters(), lr=0.02)
 
@@ -65,27 +67,42 @@ def loader(*tensors: Tensor, shuffle: bool = False) -> DataLoader:
     return DataLoader(TensorDataset(*tensors), batch_size=128, shuffle=shuffle)
 
 
-def main() -> None:
+def main(arguments: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--trials", type=int, default=3, help="calibrations behind each point of the plot")
+    parser.add_argument("--plot", type=Path, default=Path("runs/imdb/chosen_labels.png"))
+    options = parser.parse_args(arguments)
     L.seed_everything(0)
     texts, labels = load_reviews()
     x, y = torch.stack([encode(text) for text in texts]), torch.tensor(labels)
-    train, labeled, test, unlabeled = torch.arange(len(x)).tensor_split([10_000, 10_300, 15_300])
+    train, test, pool = torch.arange(len(x)).tensor_split([10_000, 15_000])
 
-    callback = SSRCPSCallback(alpha=0.1, delta=0.01, unlabeled=loader(x[unlabeled]))
+    callback = SSRCPSCallback(TASK, ALPHA, DELTA, unlabeled=loader(x[pool]))
     trainer = L.Trainer(max_epochs=4, callbacks=[callback], default_root_dir="runs/imdb")
-    trainer.fit(
-        StreamingClassifier(), loader(x[train], y[train], shuffle=True), loader(x[labeled], y[labeled])
-    )
+    trainer.fit(StreamingClassifier(), loader(x[train], y[train], shuffle=True))
 
-    model = EarlyExitModule.from_checkpoint(
-        trainer.checkpoint_callback.best_model_path, StreamingClassifier()
-    )
+    labeling = callback.labeling(trainer, budget=BUDGET)
+    while len(rows := labeling.ask()):
+        labeling.tell(y[pool][rows])  # the data set's own labels stand in for a person
+    callback.certify(trainer, labeling)
+    trainer.save_checkpoint("runs/imdb/certified.ckpt")
+
+    model = EarlyExitModule.from_checkpoint("runs/imdb/certified.ckpt", StreamingClassifier())
     early, full = model(x[test]), model.model(x[test])[:, -1].argmax(dim=1)
+    lost = 100 * ((full == y[test]).float() - (early.label == y[test]).float())
     print(model.certificate)
     print(f"On {len(test):,} held-out reviews:")
     print(f"  share of the text read       {(early.step + 1).float().mean() / STEPS:.1%}")
     print(f"  accuracy with early exit     {(early.label == y[test]).float().mean():.1%}")
     print(f"  accuracy without early exit  {(full == y[test]).float().mean():.1%}")
+    print(f"  net loss in points           {lost.mean():.2f} ± {lost.std() / len(test) ** 0.5:.2f}")
+
+    if options.trials:
+        unseen = torch.cat([test, pool])
+        with torch.no_grad():
+            figure = compare(TASK, model.model(x[unseen]), y[unseen], ALPHA, DELTA, options.trials)
+        figure.savefig(options.plot, dpi=150)
+        print(f"The plot is in {options.plot}.")
 
 
 if __name__ == "__main__":

@@ -57,9 +57,14 @@ class Cascade(nn.Module):
         self._memory = Memory()
 
     @property
+    def models(self) -> list[Any]:
+        """The stages as they were given, without their preprocessing."""
+        return [stage.model for stage in self.stages]
+
+    @property
     def ends_in_function(self) -> bool:
         """Whether the last stage is a function, whose weights no certificate can be bound to."""
-        return not isinstance(self.stages[-1].model, nn.Module)
+        return not isinstance(self.models[-1], nn.Module)
 
     def forget(self) -> None:
         """Drop the function's remembered answers, as after a change to the model behind it."""

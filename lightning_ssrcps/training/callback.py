@@ -112,24 +112,28 @@ class SSRCPSCallback(Callback):
         wrapper = EarlyExitModule if certificate.task.stepwise else CertifiedModule
         return wrapper(model, certificate, allow_stale=allow_stale)
 
-    def labeling(self, trainer: pl.Trainer, budget: int) -> Labeling:
+    def labeling(self, trainer: pl.Trainer, budget: int, model: pl.LightningModule | None = None) -> Labeling:
         """Begin to ask for labels of the unlabeled loader's rows, for the Trainer's module as it is now.
 
-        Rows are numbered as in the loader's dataset. Pass the result to `certify` once it is done.
+        Rows are numbered as in the loader's dataset. Pass the result to `certify` once it is done. A
+        Trainer that has not run yet needs the `model`.
         """
-        ready_outside_a_run(trainer)
+        ready_outside_a_run(trainer, model)
         terms_for = partial(self._selection.terms, module=trainer.lightning_module)
         certifier = Certifier(trainer, self._settings)
         labeling, warnings = certifier.begin_labeling(budget, self._other_data, terms_for)
         self._notices.say(trainer, warnings)
         return labeling
 
-    def certify(self, trainer: pl.Trainer, labeling: Labeling | None = None) -> Certificate:
+    def certify(
+        self, trainer: pl.Trainer, labeling: Labeling | None = None, model: pl.LightningModule | None = None
+    ) -> Certificate:
         """Certify the Trainer's module as it is now, such as after `fit`. Every rank must call it.
 
-        With a finished `labeling` of these weights, its certificate becomes the callback's.
+        With a finished `labeling` of these weights, its certificate becomes the callback's. A Trainer that
+        has not run yet needs the `model`.
         """
-        ready_outside_a_run(trainer)
+        ready_outside_a_run(trainer, model)
         if labeling is None:
             self._certify(trainer, in_fit=False)
         else:

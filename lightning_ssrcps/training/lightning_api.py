@@ -47,12 +47,19 @@ def validation_loaders(trainer: pl.Trainer) -> Any:
     loop = trainer.validate_loop if trainer.state.fn == "validate" else trainer.fit_loop.epoch_loop.val_loop
     if loop._combined_loader is not None:
         return loop._combined_loader
-    return loop._data_source.dataloader() if loop._data_source.is_defined() else None
+    source = loop._data_source  # which has no instance before the first run
+    return source.dataloader() if source.instance is not None and source.is_defined() else None
 
 
 def users_sampler(sampler: Any) -> Any:
     """The sampler that Lightning wrapped in order to shard it."""
     return sampler.dataset._sampler if is_a(sampler, "DistributedSamplerWrapper") else sampler
+
+
+def connect(trainer: pl.Trainer, module: pl.LightningModule) -> None:
+    """Give a module to a Trainer that has not run, in the dtype that a run would give it."""
+    trainer.strategy.connect(trainer.strategy.precision_plugin.convert_module(module))
+    module.trainer = trainer
 
 
 @contextmanager

@@ -2,7 +2,7 @@
 
 import lightning.pytorch as pl
 
-from lightning_ssrcps.training.lightning_api import is_a
+from lightning_ssrcps.training.lightning_api import connect, is_a
 from lightning_ssrcps.training.ranks import share_buffers, world
 
 
@@ -23,10 +23,16 @@ def partial_run(trainer: pl.Trainer) -> str | None:
     return "limit_val_batches=0" if trainer.limit_val_batches == 0 else None
 
 
-def ready_outside_a_run(trainer: pl.Trainer) -> None:
+def ready_outside_a_run(trainer: pl.Trainer, model: pl.LightningModule | None) -> None:
     """Put the module as a validation would find it, or say why it cannot be certified."""
+    if model is not None and model is not trainer.lightning_module:
+        if trainer.world_size > 1 or trainer.lightning_module is not None:
+            raise RuntimeError("`model` is for a Trainer on one device that has not run another module.")
+        connect(trainer, model)
     if trainer.lightning_module is None:
-        raise RuntimeError("This Trainer has not run yet. Use trainer.validate(model) with this callback.")
+        raise RuntimeError(
+            "This Trainer has not run yet. Pass `model=`, or use trainer.validate(model) with this callback."
+        )
     if setting := partial_run(trainer):
         raise RuntimeError(f"A Trainer with {setting} issues no certificate. Use one without it.")
     if trainer.world_size > world()[1]:

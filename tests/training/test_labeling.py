@@ -94,6 +94,25 @@ def test_batches_may_differ_in_their_number_of_steps():
     assert finished(callback, trainer, labels).certified
 
 
+@pytest.mark.parametrize("precision", ["32-true", "bf16-true"])
+def test_it_can_begin_and_end_on_trainers_that_never_ran(precision, tmp_path):
+    weights = fitted(tmp_path, None)[1].lightning_module.state_dict()
+
+    def new_process():
+        callback, model = SSRCPSCallback(TASK, alpha=0.3, unlabeled=loader(POOL)), Model()
+        model.load_state_dict(weights)
+        return callback, pl.Trainer(callbacks=[callback], precision=precision, **QUIET), model
+
+    callback, trainer, model = new_process()
+    labeling = callback.labeling(trainer, budget=150, model=model)
+    answered(labeling, TRUTH)
+    callback, trainer, model = new_process()
+    callback.certify(trainer, labeling, model=model)
+    trainer.save_checkpoint(tmp_path / "labeled.ckpt")
+    certificate = CertifiedModule.from_checkpoint(tmp_path / "labeled.ckpt", Model()).certificate
+    assert (certificate.certified, certificate.precision) == (True, precision)
+
+
 def test_it_needs_a_task_and_one_unlabeled_loader(tmp_path):
     for unlabeled, task, message in [(None, TASK, "one unlabeled loader"), (loader(POOL), None, "a `task`")]:
         callback, trainer = fitted(tmp_path, unlabeled, task=task)
