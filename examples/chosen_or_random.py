@@ -50,7 +50,7 @@ def compare(
             right.scatter(np.full(trials, beside * budget), lost, s=12, alpha=0.5, color=COLORS[kind], lw=0)
         left.plot(budgets, shares, "o-", color=COLORS[kind], label=f"{kind} labels")
 
-    left.set(ylabel="Share of the text read", title="Less is read from fewer labels")
+    left.set(ylabel="Share of the text read", title="Early exit on IMDb, within one point of accuracy")
     left.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     left.legend(frameon=False)
     right.axhline(
@@ -59,7 +59,7 @@ def compare(
     right.set(ylabel="Points of accuracy lost", title="Each calibration's true loss", ylim=(0, 150 * alpha))
     right.legend(frameon=False, loc="upper right")
     for axes in (left, right):
-        axes.set(xscale="log", xlabel="Labels", xticks=[50, 100, 200, 400, 1000, 2000, 4000, 8000])
+        axes.set(xscale="log", xlabel="Labels", xticks=[50, 100, 200, 400, 1000, 3000, 8000])
         axes.xaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
         axes.xaxis.set_minor_locator(NullLocator())
         axes.spines[["top", "right"]].set_visible(False)

@@ -56,10 +56,10 @@ def seconds(models: list[Callable[[Tensor], object]], images: Tensor) -> list[fl
 
 
 def main() -> None:
-    arguments = parse_arguments(__doc__)
+    arguments = parse_arguments(__doc__, epochs=4)
     L.seed_everything(0)
     x, y = load_fashion(arguments.data)
-    train, pool, test = torch.arange(len(x)).split([40_000, 20_000, 10_000])
+    train, pool, test = torch.arange(len(x)).tensor_split([4 * len(x) // 7, 6 * len(x) // 7])
     options = {"accelerator": "cpu", "logger": False, "enable_checkpointing": False}
     module = TwoModels()
     L.Trainer(max_epochs=arguments.epochs, **options).fit(module, loader(x[train], y[train], shuffle=True))
@@ -93,9 +93,8 @@ def report(served: EarlyExitModule, images: Tensor, labels: Tensor) -> None:
     print(f"On {len(images):,} held-out images, in batches of {BATCH}:")
     for name, answer in answers.items():
         print(f"  accuracy of {name:<17}{(answer == labels).float().mean():.1%}")
-    print(
-        f"  sent on to the large model   {sent_on:.1%}, which costs {large_time / small_time:.0f} times as much"
-    )
+    print(f"  sent on to the large model   {sent_on:.1%}")
+    print(f"  its cost over the small's    {large_time / small_time:.0f}")
     print(f"  speed-up that costs allow    {allowed:.2f}")
     print(f"  measured speed-up            {measured:.2f}, or {measured / allowed:.0%} of that")
 

@@ -4,8 +4,11 @@ import gzip
 import hashlib
 import struct
 import sys
+from pathlib import Path
 
+import chosen_or_random
 import fashion_abstention
+import fashion_cascade
 import fashion_data
 import fashion_scenes
 import fashion_sets
@@ -95,12 +98,29 @@ def test_fashion_scenes(tmp_path, monkeypatch, capsys):
     assert (tmp_path / "sets.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_fashion_cascade(monkeypatch, capsys):
+    labels = torch.randint(10, (3500,))
+    images = torch.rand(3500, 1, 28, 28)
+    images[range(len(labels)), 0, 2 * labels] += 2
+    monkeypatch.setattr(fashion_cascade, "load_fashion", lambda folder: (images, labels))
+    monkeypatch.setattr(fashion_cascade, "WIDTH", 4)
+    monkeypatch.setattr(fashion_cascade, "REPEATS", 1)
+    monkeypatch.setattr(sys, "argv", ["example", "--epochs", "2"])
+    fashion_cascade.main()
+    printed = capsys.readouterr().out
+    assert "Certified: " in printed
+    assert float(printed.split("sent on to the large model")[1].split("%")[0]) < 50
+
+
 def test_imdb_early_exit(monkeypatch, capsys):
     monkeypatch.setattr(imdb_early_exit, "load_reviews", lambda: tiny.reviews(16_500))
     monkeypatch.setattr(imdb_early_exit, "VOCABULARY", 512)
     monkeypatch.setattr(imdb_early_exit, "WORDS_PER_STEP", 5)
-    imdb_early_exit.main()
+    monkeypatch.setattr(chosen_or_random, "BUDGETS", {"Chosen": (50,), "Random": (500,)})
+    monkeypatch.setattr(chosen_or_random, "POOL", 2000)
+    imdb_early_exit.main(["--trials", "1", "--plot", "plot.png"])
     printed = capsys.readouterr().out
+    assert Path("plot.png").stat().st_size > 10_000
     assert "Certified: " in printed
     assert float(printed.split("share of the text read")[1].split("%")[0]) < 90
 

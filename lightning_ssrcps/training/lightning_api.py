@@ -58,7 +58,8 @@ def users_sampler(sampler: Any) -> Any:
 
 def connect(trainer: pl.Trainer, module: pl.LightningModule) -> None:
     """Give a module to a Trainer that has not run, in the dtype that a run would give it."""
-    trainer.strategy.connect(trainer.strategy.precision_plugin.convert_module(module))
+    trainer.strategy.precision_plugin.convert_module(module)  # in place
+    trainer.strategy.connect(module)
     module.trainer = trainer
 
 

@@ -101,7 +101,7 @@ def test_abstention_holds_when_the_wrong_answers_are_the_ones_skipped(trials):
 
 
 def risky_exits(rng, n, ties, skips):
-    """Two steps and three classes. The most confident tenth differs: a net loss of 0.0501, a gap of 0.0701."""
+    """Of three classes. The most confident tenth differs: a net loss of 0.0501, a gap of 0.0701."""
     differs = rng.random(n) < 0.1
     logits = np.zeros((n, 2, 3), dtype=np.float32)
     logits[:, 1, 0] = 1
