@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 BENCH := PYTHONPATH=examples $(BIN)/python
 
-.PHONY: demo llm-demo test test-long test-lowest lint test-wheel bench-paper bench-gains bench-sweep bench-speed bench-dense bench-llm
+.PHONY: demo llm-demo test test-long test-lowest lint test-wheel bench-paper bench-gains bench-sweep bench-speed bench-monitor bench-dense bench-llm
 
 demo: $(VENV)/.reviews
 	$(BIN)/python examples/imdb_early_exit.py
@@ -46,6 +46,9 @@ bench-sweep: $(VENV)/.dev
 
 bench-speed: $(VENV)/.peers
 	$(BENCH) benchmarks/speed.py $(ARGS)
+
+bench-monitor: $(VENV)/.peers
+	$(BENCH) benchmarks/monitor.py $(ARGS)
 
 bench-dense: $(VENV)/.dev
 	$(BENCH) benchmarks/dense.py

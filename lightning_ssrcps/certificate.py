@@ -15,8 +15,9 @@ from lightning_ssrcps.migration import upgrade
 from lightning_ssrcps.profile import Profile
 from lightning_ssrcps.route import Route
 from lightning_ssrcps.tasks.base import Task, Threshold
-from lightning_ssrcps.tasks.cutoffs import Cutoff, as_tuple, is_exact, rounded
+from lightning_ssrcps.tasks.cutoffs import Cutoff, as_tuple, is_captured, is_exact, rounded
 from lightning_ssrcps.tasks.form import check_form
+from lightning_ssrcps.tasks.graphs import parse_in_graph, predict_in_graph
 from lightning_ssrcps.tasks.settings import decode, encode
 
 FORMAT_VERSION = 2
@@ -104,13 +105,17 @@ class Certificate:
 
     def predict(self, outputs: Any, *, generator: torch.Generator | None = None) -> Any:
         """Apply the rule to a model's outputs. Randomized scores draw from `generator`, or from torch's."""
+        if is_captured() and not self.task.stepwise:
+            parsed, refused = parse_in_graph(self.task, outputs)
+            self.check_classes(self.task.classes(parsed))
+            return predict_in_graph(self.task, parsed, refused, self.cutoff)
         parsed = self.task.parse(outputs)
         self.check_classes(self.task.classes(parsed))
         check_form(self.task, parsed, self.probabilities)
         return on_device(self.task.predict(parsed, self.cutoff, generator), device_of(outputs))
 
     def check_classes(self, classes: int | None) -> None:
-        if self.classes not in (None, classes):
+        if self.classes is not None and self.classes != classes:
             raise ValueError(f"The certificate is for outputs with {self.classes} classes, got {classes}.")
 
     def with_task(self, task: Task | None) -> "Certificate":

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import lightning_ssrcps
-from lightning_ssrcps import bounds, llm, metrics, plots
+from lightning_ssrcps import bounds, caveats, llm, metrics, plots
 from lightning_ssrcps.llm.models.loading import Source
 from tests.llm import tiny
 from tests.support import quietly
@@ -58,3 +58,8 @@ def test_links(name):
 def test_the_reference_covers_every_public_name(module):
     reference = text_of(PAGES["llm.md" if module is llm else "api.md"])
     assert [name for name in module.__all__ if not re.search(rf"`(\w+\.)?{name}\b", reference)] == []
+
+
+def test_every_caveat_code_is_listed_with_its_effect():
+    rows = re.findall(r"(?m)^\| `(\w+)` \| (Yes|No) \|", text_of(PAGES["guarantee.md"]))
+    assert dict(rows) == dict.fromkeys(caveats.VOIDING, "Yes") | dict.fromkeys(caveats.QUALIFYING, "No")

@@ -12,6 +12,7 @@ import fashion_cascade
 import fashion_data
 import fashion_scenes
 import fashion_sets
+import fashion_shift
 import imdb_early_exit
 import imdb_llm
 import numpy as np
@@ -70,7 +71,8 @@ def test_downloads_are_checked_before_they_are_kept(idx_files, tmp_path, monkeyp
 
 
 @pytest.mark.parametrize(
-    ("example", "result"), [(fashion_sets, "coverage"), (fashion_abstention, "answered")]
+    ("example", "result"),
+    [(fashion_sets, "coverage"), (fashion_abstention, "answered"), (fashion_shift, "Drift: the")],
 )
 def test_fashion(example, result, monkeypatch, capsys):
     labels = torch.randint(10, (70_000,))

@@ -68,7 +68,7 @@ def check_model(certificate: Certificate, model: nn.Module, allow_stale: bool) -
     """The certificate, if it was issued for this model. What could not be compared becomes a caveat."""
     differing, unchecked = _compare(certificate, model)
     if differing:
-        return _stale(certificate, "The model's weights", differing, allow_stale)
+        return stale(certificate, "The model's weights", differing, allow_stale)
     if not unchecked:
         return certificate
     caveat = Caveat(
@@ -88,7 +88,7 @@ def check_file(
     """The certificate, if it was issued for the tensors of a file, which may hold only some of them."""
     differing = file_differences(certificate, state)
     if differing:
-        return _stale(certificate, f"The weights in {source}", differing, allow_stale)
+        return stale(certificate, f"The weights in {source}", differing, allow_stale)
     return certificate
 
 
@@ -150,7 +150,8 @@ def _weight_differences(certificate: Certificate, weights: Mapping[str, Any]) ->
     return sorted(changed | (certified.keys() ^ weights.keys())) or ["state_dict"]
 
 
-def _stale(certificate: Certificate, whose: str, differing: list[str], allow_stale: bool) -> Certificate:
+def stale(certificate: Certificate, whose: str, differing: list[str], allow_stale: bool) -> Certificate:
+    """Raise, or if that is allowed, give the certificate without its guarantee."""
     if STALE in certificate.caveats and not certificate.certified:  # its guarantee was given up already
         return certificate
     message = (

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from typing import IO, Any
 
 from lightning_ssrcps.certificate import MAX_JSON_SIZE, Certificate
+from lightning_ssrcps.inference import onnx_files
 from lightning_ssrcps.inference.binding import check_file
 from lightning_ssrcps.inference.unpickling import load_safely, refusal, unloaded_in
 from lightning_ssrcps.tasks.base import Task
@@ -19,7 +20,7 @@ Source = str | os.PathLike[str] | IO[bytes]
 def load_certificate(
     path: Source, name: str | None = None, *, allow_stale: bool = False, task: Task | None = None
 ) -> Certificate:
-    """Read the certificate of a checkpoint, or a file that holds `Certificate.to_json()`.
+    """Read the certificate of a checkpoint, of an ONNX file, or of a file that holds `Certificate.to_json()`.
 
     Args:
         path: a path, a URL that fsspec reads, or a file that is open in binary mode.
@@ -40,6 +41,8 @@ def load_certificate(
             checkpoint = read_checkpoint(file, source)
             certificate = stored_certificate(checkpoint, name, source)[0].with_task(task)
             return check_file(certificate, checkpoint["state_dict"], source, allow_stale)
+        if text.startswith(onnx_files.OPENING):
+            return onnx_files.read_onnx(file, source, allow_stale).with_task(task)
     try:
         return Certificate.from_json(text, task=task)
     except ValueError as error:

@@ -19,12 +19,15 @@ def bare_call_is_certified(certificate: Certificate) -> bool:
     return certificate.route is not None and all(caveat.code != "bare_call" for caveat in certificate.caveats)
 
 
-def warn_unless_bare_call_is_certified(certificate: Certificate, model: nn.Module, datamodule: Any) -> None:
-    doubted = any(caveat.code == "bare_call" for caveat in certificate.caveats)
+def bare_call_is_doubted(certificate: Certificate, model: nn.Module, datamodule: Any) -> bool:
     # Format 1 did not record whether the two were compared. A certificate from `certify` met no hooks.
     if certificate.route is None and certificate.fingerprint is not None and users_hooks(model, datamodule):
-        doubted = True
-    if doubted:
+        return True
+    return any(caveat.code == "bare_call" for caveat in certificate.caveats)
+
+
+def warn_unless_bare_call_is_certified(certificate: Certificate, model: nn.Module, datamodule: Any) -> None:
+    if bare_call_is_doubted(certificate, model, datamodule):
         warn(
             "This call skips the hooks that calibration went through, and was not shown to give the "
             f"certified outputs, so the guarantee may not cover it. {USE_BATCHES}"

@@ -1,9 +1,11 @@
 """Modules that apply a certificate to a model."""
 
-from collections.abc import Callable, Iterator
+import os
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from typing import Any, ClassVar, Self
 
+import torch
 from torch import Tensor, nn
 
 from lightning_ssrcps.certificate import Certificate
@@ -30,10 +32,12 @@ from lightning_ssrcps.inference.checkpoints import (
     stored_certificate,
 )
 from lightning_ssrcps.inference.layouts import HOOK
+from lightning_ssrcps.inference.onnx_files import write_onnx
 from lightning_ssrcps.inference.pipeline import Pipeline
 from lightning_ssrcps.inference.restoring import restore
 from lightning_ssrcps.inference.stepwise import Reader, has_steps, read_all
 from lightning_ssrcps.tasks.base import Task
+from lightning_ssrcps.tasks.cutoffs import is_captured
 from lightning_ssrcps.tasks.early_exit import Exit
 
 NO_STEPS = "Early exit saves no work here: give the model `split_steps`, `read_step` and `step_logits`."
@@ -41,6 +45,13 @@ CHANGED_CASCADE = (
     "Early exit saves no work here, because the model does not return one Cascade's logits as they are. Move "
     "what it does to them into the stages."
 )
+NO_GRAPH = (
+    "Early exit decides what to compute from each row's values, which one fixed graph cannot do. Export or "
+    "compile the model's steps, or a cascade's stages, and call them from `read_step` and `step_logits`."
+)
+# torch 2.6 has neither of these.
+_is_exporting = getattr(torch.compiler, "is_exporting", bool)
+_BREAKS_TAKE_REASONS = hasattr(torch.compiler, "is_exporting")
 
 
 class Wrapper(nn.Module):
@@ -194,6 +205,29 @@ class CertifiedModule(Wrapper):
 
     stepwise = False
 
+    def to_onnx(
+        self,
+        path: str | os.PathLike[str],
+        example: Any,
+        *,
+        dynamic_dims: Sequence[int] = (0,),
+        **options: Any,
+    ) -> None:
+        """Export the model and the rule, with the certificate in the file's metadata.
+
+        Args:
+            example: the model's arguments for a few rows: a tensor, a tuple, or a dict of keywords.
+            dynamic_dims: the dimensions of the inputs that may vary, such as (0, 1) for batches of tokens.
+            options: passed to `torch.onnx.export`, such as `input_names`.
+        """
+        certificate = self._certificate()
+        if conformance.bare_call_is_doubted(certificate, self.model, self.datamodule):
+            raise ValueError(
+                "A graph holds `forward` alone, which was not shown to give the certified outputs. Move what "
+                "the hooks do into `forward`, certify again, and then export."
+            )
+        write_onnx(self, certificate, path, example, dynamic_dims, options)
+
 
 class EarlyExitModule(Wrapper):
     """Returns an `Exit`, and stops computing each row once it halts. It takes `CertifiedModule`'s arguments.
@@ -203,6 +237,15 @@ class EarlyExitModule(Wrapper):
 
     stepwise = True
     _takes_shortcut = True
+
+    def forward(self, *inputs: Any, **named: Any) -> Any:
+        if self._raw or not is_captured():
+            return super().forward(*inputs, **named)
+        if not torch.compiler.is_dynamo_compiling() or _is_exporting():
+            raise RuntimeError(NO_GRAPH)
+        # Under torch.compile the loop stays in Python. With fullgraph=True, torch gives this reason.
+        torch._dynamo.graph_break(**{"msg": NO_GRAPH} if _BREAKS_TAKE_REASONS else {})
+        return super().forward(*inputs, **named)
 
     def stream(self) -> "Stream":
         """Start on a batch whose steps arrive one at a time."""

@@ -132,6 +132,10 @@ class Task(ABC):
     def predict(self, outputs: Any, threshold: Any, generator: torch.Generator | None = None) -> Any:
         """Apply the rule to parsed outputs, in plain torch. The threshold may hold a `Cutoff`."""
 
+    def safest(self, threshold: Threshold) -> Threshold:
+        """The threshold of the same shape that gives the safe answer, such as the set of all classes."""
+        raise TypeError(f"{type(self).__name__} has no safe answer for a graph to give.")
+
     def check_threshold(self, threshold: Threshold) -> None:
         if isinstance(threshold, tuple):
             raise ValueError(f"{type(self).__name__} takes one threshold, got {len(threshold)}.")

@@ -60,6 +60,9 @@ class PerGroup(Task):
     def check(self, method: Method, alpha: float) -> None:
         self.task.check(method, alpha)
 
+    def safest(self, threshold: Threshold) -> Threshold:
+        return (self.task.safe_threshold,) * len(self.groups)
+
     def check_threshold(self, threshold: Threshold) -> None:
         if not isinstance(threshold, tuple) or not threshold or len(threshold) % len(self.groups):
             raise ValueError(f"PerGroup takes {len(self.groups)} thresholds, got {threshold}.")
@@ -70,7 +73,7 @@ class PerGroup(Task):
             raise ValueError("PerGroup takes outputs as a pair: (logits, group indices).")
         inner = self.task.parse(outputs[0])
         groups = as_tensor(outputs[1], "groups").to(inner.device)
-        return inner, class_labels(groups, len(inner), len(self.groups), "group indices")
+        return inner, class_labels(groups, inner.shape[0], len(self.groups), "group indices")
 
     def main_output(self, outputs: Grouped) -> Tensor:
         return outputs[0]

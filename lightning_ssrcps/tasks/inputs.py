@@ -7,12 +7,23 @@ from torch import Tensor
 
 from lightning_ssrcps.errors import RowError
 from lightning_ssrcps.tasks.arrays import as_float, as_tensor
+from lightning_ssrcps.tasks.cutoffs import is_captured
+
+# While a rule is recorded as a graph, the last list here collects the checks' masks. See graphs.py.
+REFUSED: list[list[Tensor]] = []
 
 
 def refuse_rows(bad: Tensor, message: str) -> None:
     """Raise if any entry of `bad` is set, naming its row."""
-    if bad.any():
+    if not _left_to_the_graph(bad) and bad.any():
         raise RowError(message, int(bad.nonzero()[0, 0]))
+
+
+def _left_to_the_graph(bad: Tensor) -> bool:
+    if not (REFUSED and is_captured()):
+        return False
+    REFUSED[-1].append(bad)
+    return True
 
 
 def check_finite(peak: Tensor, what: str) -> None:
@@ -54,6 +65,8 @@ def class_labels(labels: Tensor, rows: int, classes: int, what: str = "labels") 
     labels = as_tensor(labels, what).reshape(rows)
     indices = labels.long()
     bad = (indices != labels) | (indices < 0) | (indices >= classes)
+    if _left_to_the_graph(bad):
+        return indices.masked_fill(bad, 0)
     if bad.any():
         raise RowError(
             f"The {what} must be whole numbers from 0 to {classes - 1}, got {labels[bad][0].item()}. "

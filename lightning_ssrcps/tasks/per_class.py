@@ -20,6 +20,7 @@ from lightning_ssrcps.evidence import Evidence, Table
 from lightning_ssrcps.methods import get_method
 from lightning_ssrcps.methods.base import Method
 from lightning_ssrcps.tasks.base import Finding, Goal, Promise, Task, Threshold
+from lightning_ssrcps.tasks.cutoffs import as_tuple
 from lightning_ssrcps.tasks.dense import DenseSets
 from lightning_ssrcps.tasks.multilabel import MultiLabel
 from lightning_ssrcps.tasks.prediction_sets import PredictionSets
@@ -82,6 +83,9 @@ class PerClass(Task):
                 f"method={method.name!r} needs a loss that is 0 or 1 on examples that the input selects, but "
                 'for PerClass the label selects them. Use method="auto".'
             )
+
+    def safest(self, threshold: Threshold) -> Threshold:
+        return (self.task.safe_threshold,) * len(as_tuple(threshold))
 
     def check_threshold(self, threshold: Threshold) -> None:
         if not isinstance(threshold, tuple) or not threshold:

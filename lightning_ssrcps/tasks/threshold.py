@@ -13,7 +13,7 @@ from torch import Tensor
 from lightning_ssrcps.bounds.checks import Array
 from lightning_ssrcps.evidence import Column, Evidence, Table
 from lightning_ssrcps.methods.base import Counted, Losses, Verdict
-from lightning_ssrcps.tasks.base import Finding, Goal, Support, Task, mean_or_nan
+from lightning_ssrcps.tasks.base import Finding, Goal, Support, Task, Threshold, mean_or_nan
 from lightning_ssrcps.tasks.cutoffs import exact
 from lightning_ssrcps.tasks.grids import checked_grid
 from lightning_ssrcps.tasks.threshold_search import search_threshold
@@ -51,6 +51,9 @@ class ThresholdTask(Task):
     def is_monotone(self) -> bool:
         """Whether the same examples count all along `candidates`, and no example's loss ever falls."""
         return False
+
+    def safest(self, threshold: Threshold) -> Threshold:
+        return self.safe_threshold
 
     def rule_key(self) -> object:
         """Equal for tasks that predict alike at every threshold, whatever their losses."""

@@ -35,7 +35,7 @@ STORED = Path(__file__).parents[1] / "data"
 
 def state_of(path):
     """ "true", "stale" or "none". A certificate counts as true only if the file's weights reproduce it."""
-    checkpoint = torch.load(path, weights_only=True)
+    checkpoint = torch.load(path, weights_only=False)
     if "ssrcps" not in checkpoint:
         with pytest.raises(ValueError, match="no certificate"):
             load_certificate(path)
@@ -112,19 +112,11 @@ def test_pruning(amount, state, tmp_path):
     assert state_of(saver.best_model_path) == state
 
 
-SAFE_SWA = pytest.mark.skipif(
-    "state_dict" not in vars(torch.optim.swa_utils.SWALR),
-    reason="this torch pickles a method into SWALR's state, which no safe loader reads",
-)
-
-
-@SAFE_SWA
 def test_swa_with_batch_norm_validates_the_average(tmp_path):
     run = fit(SSRCPSCallback(), StochasticWeightAveraging(0.1, swa_epoch_start=2), max_epochs=4)
     assert after_fit(run, tmp_path) == "true"
 
 
-@SAFE_SWA
 def test_swa_without_it_needs_a_last_certification(tmp_path):
     callback, model = SSRCPSCallback(), Model()
     model.net[1] = nn.Identity()
