@@ -60,10 +60,8 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trials", type=int, default=21)
     trials = parser.parse_args().trials
-    print(
-        "| α | Risk | Good examples first | Floor | `Monitor` | MAPIE | Ratio |")
-    print("|---" * 7 + "|"
-    )
+    print("| α | Risk | Good examples first | Floor | `Monitor` | MAPIE | Ratio |")
+    print("|---" * 7 + "|")
     for shift in SHIFTS:
         for start in (0, 5000):
             print(delays(*shift, start, trials), flush=True)

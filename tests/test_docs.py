@@ -24,7 +24,9 @@ def blocks(page):
     return re.findall(r"```python\n(.*?)```", text_of(page), re.DOTALL)
 
 
-@pytest.mark.parametrize("name", [name for name, page in PAGES.items() if blocks(page)])
+@pytest.mark.parametrize(
+    "name", [name for name, page in PAGES.items() if blocks(page) and name != "tutorial.md"]
+)
 def test_snippets(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(
@@ -63,3 +65,18 @@ def test_the_reference_covers_every_public_name(module):
 def test_every_caveat_code_is_listed_with_its_effect():
     rows = re.findall(r"(?m)^\| `(\w+)` \| (Yes|No) \|", text_of(PAGES["guarantee.md"]))
     assert dict(rows) == dict.fromkeys(caveats.VOIDING, "Yes") | dict.fromkeys(caveats.QUALIFYING, "No")
+
+
+def test_the_tutorial_shows_what_its_code_prints(tmp_path, monkeypatch, capsys):
+    """Figures may differ a little between machines, so only the words are compared."""
+    monkeypatch.chdir(tmp_path)
+    steps = re.findall(
+        r"```python\n(.*?)```(?:\s*```text\n(.*?)```)?", text_of(PAGES["tutorial.md"]), re.DOTALL
+    )
+    namespace = {"__name__": "tutorial"}
+    for code, shown in steps:
+        exec(code, namespace)
+        printed = re.sub(r"(?m)^Method: .*", "", capsys.readouterr().out)
+        assert re.findall("[A-Za-z]+", printed) == re.findall(
+            "[A-Za-z]+", re.sub(r"(?m)^Method: .*", "", shown)
+        )
