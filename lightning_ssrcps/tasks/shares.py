@@ -19,8 +19,8 @@ from lightning_ssrcps.tasks.cutoffs import Cutoff, from_log_odds
 from lightning_ssrcps.tasks.threshold import ThresholdTask
 from lightning_ssrcps.tasks.threshold_search import search_threshold
 
-PILOT = 5  # examples that count: enough to tell roughly where the scores lie, which is all that a grid needs
-PILOT_SHARE = 20  # and at most one labeled example in so many
+PILOT = 5  # scores: enough to tell roughly where the others lie, which is all that a grid needs
+PILOT_SHARE = 20  # it takes at most one labeled example in so many
 NEAR, FAR = 4, 16  # the grid is fine up to sinh(4) = 27 spreads from its centre, and ends at 4 million
 
 
@@ -61,9 +61,7 @@ class ShareTask(ThresholdTask):
     def search(self, evidence: Evidence, goal: Goal) -> Finding:
         if self.grid or self.pilot or not len(evidence.true):
             return super().search(evidence, goal)
-        # The pilot ends with a rule that sees only its own rows, so the rest is still a random sample.
-        counted = np.cumsum(evidence.true["total"][: len(evidence.true) // PILOT_SHARE] > 0)
-        pilot, rest = evidence.split(min(int(np.searchsorted(counted, PILOT)) + 1, len(counted)), 0)
+        pilot, rest = evidence.split(_pilot_size(evidence.true), 0)
         return search_threshold(self, rest, goal, pilot.true)
 
     def candidates(self, pilot: Table, n: int, goal: Goal) -> Array:
@@ -86,6 +84,14 @@ def weigh(table: Table, chosen: np.ndarray) -> Array:
 def mean_size(sizes: Table, levels: float | Array) -> float:
     """The mean weight that reaches its level, in a sketch of all scores."""
     return float(weigh(sizes, sizes["score"] >= np.asarray(levels)).mean())
+
+
+def _pilot_size(table: Table) -> int:
+    """The pilot ends by a rule that sees only its own rows, so the rest is still a random sample."""
+    totals = table["total"][: len(table) // PILOT_SHARE]
+    examples = min(math.ceil(len(table) / 100), PILOT)  # a small sample cannot spare five
+    enough = (np.cumsum(totals > 0) >= examples) & (np.cumsum(totals) >= PILOT)
+    return int(enough.argmax()) + 1 if enough.any() else len(totals)
 
 
 def _locate(pilot: Table, alpha: float) -> tuple[float, float]:
