@@ -46,7 +46,7 @@ def logits_of(outputs: Any) -> Any:
 
 def has_forward(model: nn.Module) -> bool:
     """Lightning's base classes define a `forward` that only raises."""
-    return not getattr(model.forward, "__module__", "").endswith((".core.module", ".modules.module"))
+    return not str(getattr(model.forward, "__module__", "")).endswith((".core.module", ".modules.module"))
 
 
 @contextmanager
