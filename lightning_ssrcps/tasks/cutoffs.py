@@ -65,7 +65,7 @@ def rounded(threshold: float | tuple[float, ...]) -> float | tuple[float, ...]:
 
 
 def from_log_odds(log_odds: float, higher_is_safer: bool) -> Cutoff:
-    """For a rule `probability >= threshold`. Whoever applies the rounded threshold errs on the safe side."""
+    """For a rule `probability >= threshold`. The rounded threshold is on the cautious side of it."""
     probability = float(scipy.special.expit(log_odds))
     if higher_is_safer and log_odds > -math.inf:
         probability = math.nextafter(probability, math.inf)
