@@ -11,7 +11,14 @@ from torch import Tensor, nn
 
 from lightning_ssrcps import Cascade, EarlyExit, EarlyExitModule, SSRCPSCallback
 
-WIDTH, BATCH, REPEATS = 32, 500, 5
+WIDTH, BATCH, REPEATS = 32, 2000, 5
+
+
+class InChunks(nn.Sequential):
+    """On a CPU, convolutions are quickest on a few images at a time. The baseline must have that too."""
+
+    def forward(self, images: Tensor) -> Tensor:
+        return torch.cat([nn.Sequential.forward(self, chunk) for chunk in images.split(128)])
 
 
 class TwoModels(L.LightningModule):
@@ -21,7 +28,7 @@ class TwoModels(L.LightningModule):
         super().__init__()
         small = nn.Sequential(nn.Flatten(), nn.Linear(784, 64), nn.ReLU(), nn.Linear(64, 10))
         head = [nn.Flatten(), nn.Linear(2 * WIDTH * 49, 128), nn.ReLU(), nn.Linear(128, 10)]
-        self.cascade = Cascade(small, nn.Sequential(*block(1, WIDTH), *block(WIDTH, 2 * WIDTH), *head))
+        self.cascade = Cascade(small, InChunks(*block(1, WIDTH), *block(WIDTH, 2 * WIDTH), *head))
         self.to(memory_format=torch.channels_last)  # in which convolutions are quicker on a CPU
 
     def forward(self, images: Tensor) -> Tensor:

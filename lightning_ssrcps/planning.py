@@ -105,7 +105,7 @@ def _resampled(
         pool = Evidence(*[evidence.unlabeled] * 3)
 
     support = task.support(pool.true)
-    low, high = task.bounds
+    low, high = (0, 1) if task.stepwise else task.bounds  # a cautious exit loses 0, also for the net loss
     needed = math.ceil(math.log(goal.delta) / math.log1p(-(goal.alpha - low) / (high - low)))  # with no loss
     # Far enough for a risk just under alpha, and for the few examples that count to multiply.
     wanted = max(32 * n, 8 * needed * len(pool.true) // (support.size or len(pool.true)))

@@ -7,10 +7,11 @@ import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from lightning_ssrcps.cli.reading import Row, Source, class_indices, read_records
+from lightning_ssrcps.cli.reading import FileError, Record, Row, Source, class_indices, read_records
 from lightning_ssrcps.cli.reading.columns import fold
 from lightning_ssrcps.files import atomic_write
 
+COLUMNS = ("text", "id", "label")
 SKIP_WORDS = ("skip", "?")
 LONGEST_CELL = 32_000  # Excel keeps 32,767 characters
 _ID = re.compile(r"row(\d+)x[0-9a-f]{8}")  # the letters keep a spreadsheet from taking it for a number
@@ -47,8 +48,8 @@ def read_sheets(
 
 def _filled_rows(source: Source, texts: Sequence[str]) -> Iterator[tuple[int, Row]]:
     found = []
-    for record in read_records(source, ["text", "id", "label"]):
-        text, name, label = (_cell(record.fields[column]) for column in ("text", "id", "label"))
+    for record in _records(source):
+        text, name, label = (_cell(record.fields.get(column)) for column in COLUMNS)
         match = _ID.fullmatch(name.lower())
         if match and int(match[1]) < len(texts) and match[0] == _id(int(match[1]), texts):
             found.append((int(match[1]), Row(record.line, text, label)))
@@ -69,6 +70,19 @@ def _filled_rows(source: Source, texts: Sequence[str]) -> Iterator[tuple[int, Ro
             )
         if cells.label:
             yield row, cells
+
+
+def _records(source: Source) -> list[Record]:
+    """Only ids and labels matter, so the texts may be gone, or in a code page that cannot be told."""
+    failures, given = [], source.encoding
+    for columns in (COLUMNS, COLUMNS[1:]):
+        for encoding in (given, "latin-1"):
+            source.encoding = encoding
+            try:
+                return list(read_records(source, columns))
+            except FileError as error:
+                failures.append(error)
+    raise failures[0]
 
 
 def _id(row: int, texts: Sequence[str]) -> str:

@@ -24,7 +24,7 @@ class Curves:
     """
 
     def __init__(self, scores: Array, alpha: float, rng: np.random.Generator) -> None:
-        self.alpha, self.rng = alpha, rng
+        self.alpha, self.rng, self.size = alpha, rng, len(scores)
         ranked = np.sort(scores)[::-1]
         wanted = scipy.special.expit(np.arange(-np.log(len(scores)), 4, BIN_WIDTH))
         edges = np.unique(ranked[(wanted * len(scores)).astype(int)])[::-1]

@@ -21,6 +21,7 @@ from lightning_ssrcps.tasks.base import Finding, Task
 from lightning_ssrcps.tasks.inputs import as_tensor
 from lightning_ssrcps.tasks.settings import encode
 
+MANY_SKIPS = 0.1  # a larger share is worth a warning, since -1 may have been meant for a class
 ROUNDING = 1e-3  # logits that are computed again may differ by this much
 
 
@@ -240,10 +241,16 @@ class Labeling:
 
     def _certify(self) -> tuple[Certificate, list[str]]:
         rows = np.array(sorted(self._answers), dtype=np.int64)
+        skipped = int(self._skipped(rows).sum())
         if self._finding is None:
             certificate, warnings = self._pool.certify_at_random(rows, self._labels_of(rows))
         else:
-            certificate, warnings = self._pool.certify(self._finding, int(np.sum(~self._skipped(rows))))
+            certificate, warnings = self._pool.certify(self._finding, len(rows) - skipped)
+        if skipped > MANY_SKIPS * len(rows):
+            warnings.append(
+                f"{skipped:,} of the {len(rows):,} rows were skipped, with None, NaN or -1. Each counts as "
+                "the worst case, which makes the rule more cautious."
+            )
         if self.origin is not None:
             certificate = self.origin.stamp(certificate, self._options["delta"])
         return certificate, warnings

@@ -1,7 +1,7 @@
 """Choosing labels for precision and abstention, where only the examples above the threshold bear on the risk.
 
-Up to two rounds on a pilot find where the errors begin, and fix the start of the walk. Up to two more draw
-the test sample from the other rows. docs/labeling_proofs.md has the proof.
+The first rounds label a pilot, to find where the errors begin and fix the start of the walk. The last one or
+two draw the test sample from the other rows. docs/labeling_proofs.md has the proof.
 """
 
 import math
@@ -80,9 +80,16 @@ def choose(
         if curves.limit() > COMMON:
             break
 
+    expected = curves.limit() * (len(pool) - size)  # the rows that there are to test on
+    if count > 0 and expected < budget / 2:  # labels are to spare, so the pilot's top rows can all have one
+        rows = by_rank[: math.ceil(1.6 * curves.limit() * size)]
+        rows = rows[unasked[rows]][:count]
+        yield from ask(rows)
+        budget -= len(rows)
+
     stream = Stream(size, len(pool), budget)
     walk = Walk(curves, goal)
-    has_two_rounds = budget * goal.alpha >= MANY_ERRORS and curves.limit() * stream.rows_left > budget
+    has_two_rounds = budget * goal.alpha >= MANY_ERRORS and expected > budget
     for part in (0.5, 1.0) if has_two_rounds else (1.0,):
         edge = walk.plan(stream)
         rows = stream.take(scores >= curves.edges[edge], part, of_rows=part)
@@ -108,14 +115,23 @@ class Walk:
         allowed = most_errors(counts, self.goal.alpha, self.levels(self.curves.edges))
         values = self.curves.value(counts, allowed)
         if not self.samples:
-            ranks = scipy.special.logit(shares)
-            early = int(np.searchsorted(ranks, ranks[values.max(axis=0).argmax()] - HEAD_START))
-            # Where no walk looks promising, this is the first edge that a sample with no error can pass.
-            self.start = max(early, int(np.argmax(allowed.diagonal() >= 0)))
+            self.start = self._best_start(values, counts, stream.labels_left)
         options = values[self.start :, self.start]
         if not options.any():
             return self.start
         return len(shares) - 1 - int(options[::-1].argmax())
+
+    def _best_start(self, values: Array, counts: Column, labels: int) -> int:
+        ranks = scipy.special.logit(self.curves.shares)
+        later = np.searchsorted(ranks, ranks + HEAD_START, side="right") - 1
+        # Near the top the pilot has few rows, so a start may turn out to select too few labels to pass.
+        counts, in_pilot = np.maximum(counts, 0.1), self.curves.shares * self.curves.size
+        noise = np.sqrt((1 / in_pilot + 1 / counts) * np.maximum(1 - counts / labels, 1e-6))
+        enough = scipy.special.ndtr(np.log(counts / (fewest_labels(self.goal) - 0.5)) / noise)
+        chances = (values[:, later] * enough).max(axis=0)
+        if not chances.any():  # no walk looks promising, so start as early as a clean sample could pass
+            return int(np.argmax(enough.diagonal() > 0.5))
+        return int(chances.argmax())
 
     def levels(self, thresholds: Array) -> Array:
         """For each threshold, the level that is left for its next round. It has passed at 1."""

@@ -10,7 +10,7 @@ from tests.cli.running import LABELS, TEXTS, calibrate
 
 CLASSES = ["negative", "positive"]
 TRUTH = {text: CLASSES[label] for text, label in zip(TEXTS, LABELS, strict=True)}
-ODD = ["=SUM(A1)", "Два\nряда", 'She said "no", twice; then left', "0012", "plain"]
+ODD = ["=SUM(A1)", "Два\nряда", 'She said "no", twice; then left', "0012", "Très bien"]
 
 
 def rows_of(sheet):
@@ -68,6 +68,8 @@ def test_a_spreadsheet_may_mangle_the_texts(tmp_path):
         row[1] = label
     save(sheet, rows[::-1], "cp1252", ";")
     assert read_sheets([Source(sheet)], ODD, CLASSES) == {0: 1, 1: 0, 2: None, 3: 1}
+    sheet.write_text(f"id,label\n{rows[4][0]},positive\n")
+    assert read_sheets([Source(sheet)], ODD, CLASSES) == {4: 1}
 
 
 @pytest.mark.parametrize(

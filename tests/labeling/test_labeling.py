@@ -203,7 +203,8 @@ def test_finishing_early_keeps_what_has_been_shown():
     (early, labels), (whole, _) = begin("net"), begin("net")
     early.tell(labels[early.ask()])
     answered(whole, labels)
-    assert early.finish().certified
+    with pytest.warns(CertificateWarning, match="rows were skipped"):
+        assert early.finish().certified
     assert early.certificate.n_labeled == 20
     assert whole.certificate.delivers["share_read"] < early.certificate.delivers["share_read"] < 1
 

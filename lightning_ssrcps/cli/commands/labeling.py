@@ -64,8 +64,7 @@ def _take_answers(labeling: Labeling, args: Namespace, texts: Sequence[str], cla
     rows = [row for row in answers if row in asked]
     labeling.tell([answers[row] for row in rows], rows)
     if rows and not labeling.done and set(labeling.asked.tolist()) == asked:
-        waiting = labeling.ask().tolist()
-        say(f"the first text that still has no label begins {texts[waiting[0]][:60]!r}.")
+        say("the labels so far are saved. For a sheet of only the rows that are left, move this one away.")
 
 
 def _sheet(args: Namespace, labeling: Labeling) -> Path:

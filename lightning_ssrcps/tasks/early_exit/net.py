@@ -40,7 +40,8 @@ def trials(
         claims = Claims([stop.rule for stop in block], steps, marginal=True, loss="net")
         tested = claims.tally(rest)
         test = claims.test(claims.tally(pilot), tested, len(second.true), goal)
-        losses = claims.losses(second.true)
+        differing = tested.first[: len(second.true)] < len(block)  # the labeled examples come first
+        losses = claims.losses(second.true.rows(differing))
         later = (~np.isnan(losses)).sum(axis=0)
         for part in np.array_split(losses, ROUNDS):
             later -= (~np.isnan(part)).sum(axis=0)
