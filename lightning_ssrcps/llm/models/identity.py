@@ -6,6 +6,7 @@ import hashlib
 import json
 from collections.abc import Iterator, Mapping
 from dataclasses import fields
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -41,15 +42,20 @@ def text_digest(text: str) -> str:
 
 
 def describe_tokenizer(tokenizer: PreTrainedTokenizerBase) -> str:
-    parts: dict[str, Any] = {"special": sorted(set(tokenizer.all_special_ids))}
+    special = sorted(set(tokenizer.all_special_ids))
     if backend := getattr(tokenizer, "backend_tokenizer", None):
-        # The other stages are unused here, or keep the padding and truncation of the latest call.
-        stages = json.loads(backend.to_str())
-        parts |= {name: stages[name] for name in ("added_tokens", "normalizer", "pre_tokenizer", "model")}
-    else:  # a tokenizer written in Python cannot list its rules, so a sample of its work stands in
-        parts |= {"class": type(tokenizer).__name__, "vocabulary": tokenizer.get_vocab()}
-        parts["sample"] = tokenizer.encode(_SAMPLE)
-    return digest(json.dumps(parts, sort_keys=True))
+        return _describe_backend(backend.to_str(), tuple(special))
+    # A tokenizer written in Python cannot list its rules, so a sample of its work stands in.
+    parts = {"special": special, "class": type(tokenizer).__name__, "vocabulary": tokenizer.get_vocab()}
+    return digest(json.dumps(parts | {"sample": tokenizer.encode(_SAMPLE)}, sort_keys=True))
+
+
+@lru_cache(maxsize=1)  # loading a folder asks several times
+def _describe_backend(definition: str, special: tuple[int, ...]) -> str:
+    stages = json.loads(definition)
+    # The other stages are unused here, or keep the padding and truncation of the latest call.
+    parts = {name: stages[name] for name in ("added_tokens", "normalizer", "pre_tokenizer", "model")}
+    return digest(json.dumps(parts | {"special": special}, sort_keys=True))
 
 
 def describe_config(config: PreTrainedConfig) -> str:
