@@ -1,5 +1,7 @@
 """The `ssrcps` command."""
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -18,6 +20,9 @@ __all__ = ["main"]
 def main(argv: Sequence[str] | None = None) -> int:
     """Return 0 on success, 1 if stale or uncertified, 2 for any other failure, and 3 to await labels."""
     args = build_parser().parse_args(argv)
+    if argv is None:  # the process is ours. Sweeping the objects that torch imports would cost it a second.
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # the terminal's code page may lack a class's name
     try:
