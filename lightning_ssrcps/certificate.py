@@ -22,6 +22,7 @@ from lightning_ssrcps.tasks.settings import decode, encode
 
 FORMAT_VERSION = 2
 MAX_JSON_SIZE = 4 * 2**20
+MOST_PRINTED = 32  # thresholds. There may be one for each of a thousand classes.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -171,9 +172,12 @@ class Certificate:
             claim = f"Certified: {promise}"
         else:
             claim = f"Certified for large samples only: {promise}"
+        values = [_short(value) for value in as_tuple(self.cutoff)]
+        if len(values) > MOST_PRINTED:
+            values[MOST_PRINTED:] = [f"and {len(values) - MOST_PRINTED:,} more"]
         lines = [
             claim,
-            f"Threshold: {', '.join(map(_short, as_tuple(self.cutoff)))}",
+            f"Threshold: {', '.join(values)}",
             f"Method: {self.method}" + (f" ({self.test})" if self.test else ""),
             f"Data: {self.n_labeled:,} labeled and {self.n_unlabeled:,} unlabeled examples",
         ]

@@ -43,6 +43,8 @@ def write_onnx(
     program.save(path)  # with the weights in a second file, if they are over 2 GB
 
     model = onnx.load(path, load_external_data=False)
+    for node in model.graph.node:  # torch notes a stack trace on each, with the paths of this machine
+        node.ClearField("metadata_props")
     model.metadata_props.add(key=CERTIFICATE_KEY, value=certificate.to_json())
     model.metadata_props.add(key=GRAPH_KEY, value=_digest(model))
     Path(path).write_bytes(model.SerializeToString())
