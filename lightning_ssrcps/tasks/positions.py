@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from numbers import Integral
 
 import numpy as np
+import scipy
 import torch
 from torch import Tensor
 
@@ -20,9 +21,9 @@ VOID = 255  # the label that segmentation datasets give to pixels of no class
 GLANCE = 16  # positions of an example that are enough for a check or an estimate
 UNMARKED_PADDING = Caveat(
     "padding",
-    "The unlabeled data was not used. Examples are padded to different sizes, and without labels their "
-    "padding cannot be told from their content. Set the logits of padded positions to -inf in both samples, "
-    "or pad all examples to one size.",
+    "The unlabeled data was not used. Examples seem to be padded to different sizes, and without labels "
+    "their padding cannot be told from their content. Set the logits of padded positions to -inf in both "
+    "samples, or pad all examples to one size.",
 )
 
 
@@ -149,11 +150,20 @@ def padding_caveats(evidence: Evidence) -> list[Caveat]:
     so it must be alike in both.
     """
     true, unlabeled = evidence.true, evidence.unlabeled
-    if not len(true) or not len(unlabeled) or not true["may_be_padded"].any():
+    if not len(true) or not len(unlabeled):
         return []
-    marked = [table["marked"].any() for table in (true, unlabeled)]
+    marked = [bool(table["marked"].any()) for table in (true, unlabeled)]
     one_size = len(np.union1d(true["size"], unlabeled["size"])) == 1
-    return [] if all(marked) or (one_size and not any(marked)) else [UNMARKED_PADDING]
+    if true["may_be_padded"].any():
+        is_alike = all(marked) or (one_size and not any(marked))
+    else:  # labeled examples that come one at a time need no padding, though the unlabeled ones may have it
+        is_alike = one_size or marked[1] or not _are_larger(unlabeled["size"], true["size"])
+    return [] if is_alike else [UNMARKED_PADDING]
+
+
+def _are_larger(sizes: Array, others: Array) -> bool:
+    """Whether they are, by more than two samples of one population would be once in 10,000 runs."""
+    return bool(scipy.stats.mannwhitneyu(sizes, others, alternative="greater").pvalue < 1e-4)
 
 
 def _label_shapes(logits: Sequence[int], class_dim: int) -> list[tuple[int, ...]]:

@@ -174,6 +174,22 @@ def test_unlabeled_data_with_other_unmarked_padding_is_left_out():
     assert calibrate_padded((40, 40), 40, False).caveats == ()
 
 
+@pytest.mark.parametrize(("padding", "codes"), [(None, []), (-math.inf, []), (0.0, ["padding"])])
+def test_padding_that_only_the_unlabeled_examples_have(padding, codes):
+    """Labeled examples that come one at a time have no padding to give it away."""
+    task, generator = MultiLabel(), torch.Generator().manual_seed(0)
+    goal = make_goal(task, "auto", 0.1, 0.1, None)
+    labeled, unlabeled = [], []
+    for length in range(10, 40, 5):
+        logits, other = 2 * torch.randn(2, 30, 1, length, generator=generator)
+        labeled.append(summarize(task, goal.method, logits, logits.sigmoid().bernoulli(generator=generator)))
+        if padding is not None:
+            other = torch.nn.functional.pad(other, (0, 40 - length), value=padding)
+        unlabeled.append(summarize(task, goal.method, other))
+    certificate, _ = calibrate(task, goal, Table.join(labeled), Table.join(unlabeled), 0)
+    assert [caveat.code for caveat in certificate.caveats] == codes
+
+
 @pytest.mark.parametrize(("empty", "n"), [(0, 200), (0.8, 1000), (0.95, 4000)])
 def test_lesions_are_found_whatever_the_share_of_empty_masks(empty, n, trials):
     logits, masks = lesions(int(2000 / (1 - empty)), empty, side=3)
