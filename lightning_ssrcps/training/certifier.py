@@ -1,12 +1,11 @@
 """One calibration of a live module: the pass, the checks, and the certificate that all ranks agree on."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
 import lightning.pytorch as pl
-import numpy as np
 from torch import nn
 
 from lightning_ssrcps.calibration import calibrate
@@ -28,7 +27,8 @@ from lightning_ssrcps.training.data import CalibrationData, keys_of
 from lightning_ssrcps.training.equivalence import bare_call_caveat
 from lightning_ssrcps.training.keeping import as_outputs
 from lightning_ssrcps.training.lightning_api import side_pass
-from lightning_ssrcps.training.loaders import Indexed, Streamed, joined
+from lightning_ssrcps.training.loaders import Source, Streamed, joined
+from lightning_ssrcps.training.numbering import PROBED_BATCHES, check_order, row_numbers
 from lightning_ssrcps.training.ranks import exchange, world
 from lightning_ssrcps.training.reading import BatchReader, Findings
 from lightning_ssrcps.training.selection import Terms
@@ -138,12 +138,16 @@ class Certifier:
                     "Pass one as `unlabeled=`, or return one from `unlabeled_dataloader()`."
                 )
             read = self._read(data, keeps_outputs=True)
+            ids = row_numbers(data.unlabeled[0], len(read.unlabeled))
+
+            def read_again(source: Source) -> Table:
+                return self._read(replace(data, unlabeled=[source]), 0, PROBED_BATCHES).unlabeled
+
+            doubts = check_order(data.unlabeled[0], read.unlabeled, bool(self.pipeline.hooks), read_again)
             origin, notes = self._origin(data, read, others, terms_for)
-        (source,), ids = data.unlabeled, np.arange(len(read.unlabeled))
-        if isinstance(source, Indexed) and len(source.indices) == len(ids):
-            ids = source.indices
+        origin = replace(origin, caveats=(*origin.caveats, *doubts))
         outputs = as_outputs(read.task, read.unlabeled.part("kept"))
-        return Labeling.of_model(read.task, outputs, options, ids, origin), notes
+        return Labeling.of_model(read.task, outputs, options, ids, origin), [*notes, *doubts]
 
     def _origin(
         self, data: CalibrationData, read: Pass, others: overlap.OtherData, terms_for: Callable[[bool], Terms]

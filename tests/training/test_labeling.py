@@ -12,7 +12,7 @@ from lightning_ssrcps import (
     SSRCPSCallback,
     StaleCertificateError,
 )
-from tests.labeling.worlds import answered
+from tests.labeling.worlds import NET, answered, two_models
 from tests.support import quietly, sequences
 from tests.training.setups import QUIET, TRAIN, VAL, Model, Passive, examples, loader
 
@@ -69,6 +69,59 @@ def test_rows_are_numbered_as_in_the_dataset(tmp_path):
     labeling = callback.labeling(trainer, budget=150)
     assert all((rows % 2).all() for rows in answered(labeling, TRUTH))
     assert labeling.certificate.certified
+
+
+LOGITS, LABELS = map(torch.tensor, two_models(1030))
+
+
+def begun(unlabeled, model=None):
+    callback = SSRCPSCallback(NET, alpha=0.05, unlabeled=unlabeled)
+    with quietly():
+        return callback.labeling(pl.Trainer(callbacks=[callback], **QUIET), 50, model or Passive())
+
+
+def sorting(rows):
+    return torch.stack(sorted(rows, key=torch.sum))
+
+
+class SortsInAHook(Passive):
+    def on_before_batch_transfer(self, batch, dataloader_idx):
+        return sorting(batch)
+
+
+class Shuffled:
+    def __iter__(self):
+        return iter(LOGITS[torch.randperm(len(LOGITS))].split(100))
+
+
+@pytest.mark.parametrize(
+    ("collate", "batch_size", "model", "message"),
+    [
+        (sorting, 100, Passive, "changes the order"),
+        (sorting, 2000, Passive, "changes the order"),
+        (None, 100, SortsInAHook, "changes the order"),
+        (lambda rows: torch.stack(rows[1:]), 100, Passive, "1,030 examples gave 1,019 rows"),
+    ],
+)
+def test_a_loader_that_would_misnumber_the_rows_is_refused(collate, batch_size, model, message):
+    with pytest.raises(ValueError, match=message):
+        begun(DataLoader(LOGITS, batch_size, collate_fn=collate), model())
+
+
+@pytest.mark.parametrize(
+    ("unlabeled", "codes"),
+    [
+        (DataLoader(LOGITS, 100, shuffle=True, collate_fn=torch.stack), []),
+        (list(LOGITS.split(100)), []),
+        (Shuffled(), ["unchecked"]),
+        (DataLoader(LOGITS, 100, collate_fn=lambda rows: torch.stack(rows) + torch.rand(())), ["unchecked"]),
+    ],
+)
+def test_row_numbers_that_cannot_be_checked_get_a_caveat(unlabeled, codes):
+    labeling = begun(unlabeled)
+    answered(labeling, LABELS)
+    with quietly():
+        assert [caveat.code for caveat in labeling.certificate.caveats] == codes
 
 
 def test_it_pays_for_selection_and_notices_training_data(tmp_path):
