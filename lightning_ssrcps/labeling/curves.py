@@ -8,6 +8,7 @@ import scipy
 
 from lightning_ssrcps.bounds.checks import Array
 from lightning_ssrcps.evidence import Column
+from lightning_ssrcps.tasks.walks import stretches
 
 CURVES = 4000  # drawn from the prior, and weighted by the labels
 DRAWS = 300  # simulated tests behind each choice
@@ -18,7 +19,7 @@ class Curves:
     """Bins of a pilot's scores from the top down, and many guesses at the error rate in each.
 
     Attributes:
-        edges: the lowest score of each bin. The last is -inf.
+        edges: a threshold just under the lowest score of each bin. The last is -inf.
         shares: the share of examples that each edge selects.
         risks: the error rate among those examples, [curves, bins].
     """
@@ -27,8 +28,11 @@ class Curves:
         self.alpha, self.rng, self.size = alpha, rng, len(scores)
         ranked = np.sort(scores)[::-1]
         wanted = scipy.special.expit(np.arange(-np.log(len(scores)), 4, BIN_WIDTH))
-        edges = np.unique(ranked[(wanted * len(scores)).astype(int)])[::-1]
-        self.edges = np.append(edges[edges > ranked[-1]], -np.inf)
+        lowest = np.unique(ranked[(wanted * len(scores)).astype(int)])[::-1]
+        # An edge is often the one that is served. On a tied score, rounding would drop the whole tie.
+        between = stretches(np.unique(scores))
+        edges = between[np.searchsorted(between, lowest[lowest > ranked[-1]], side="right") - 1]
+        self.edges = np.append(edges, -np.inf)
         self.shares = np.searchsorted(-ranked, -self.edges, side="right") / len(scores)
         self._widths = np.diff(self.shares, prepend=0)
         middles = self.shares - self._widths / 2

@@ -1,6 +1,7 @@
 """`Labeling`: the questions, the answers, and keeping them between sittings."""
 
 import os
+from collections.abc import Generator
 from numbers import Integral
 from pathlib import Path
 from typing import Any, Self
@@ -46,6 +47,7 @@ class Labeling:
     True
     """
 
+    _answers: dict[int, Column]
     _certificate: Certificate | None
 
     def __init__(
@@ -102,9 +104,11 @@ class Labeling:
         except RowError as error:
             error.row = int(self._ids[places[error.row]])
             raise
-        self._answers.update(zip(places.tolist(), array, strict=True))
-        if not len(self._open_rows()):
-            self._next_round(self._pool.reduce(self._rounds[-1], self._labels_of(self._rounds[-1])))
+        answers = self._answers | dict(zip(places.tolist(), array, strict=True))
+        if all(row in answers for row in self._rounds[-1].tolist()):
+            self._next_round(answers)
+        else:
+            self._answers = answers
 
     def finish(self) -> Certificate:
         """Stop now. Every row that would still have been asked for counts as skipped."""
@@ -219,12 +223,12 @@ class Labeling:
         self._pool = Pool(task, outputs, goal, options["budget"], options["seed"])
         self._ids = np.arange(len(self._pool)) if ids is None else ids
         self._rounds: list[Column] = []  # the rows of each, in the order in which they are tested
-        self._answers: dict[int, Column] = {}
+        self._answers = {}
         self._done = False
         self._finding: Finding | None = None
         self._certificate = None
-        self._questions = self._pool.rounds()
-        self._next_round(None)
+        self._questions: Generator[Column, Table, Finding | None] | None = None
+        self._next_round({})
 
     def _say_if_random(self) -> None:
         if not self._pool.task.can_choose_labels:
@@ -233,11 +237,20 @@ class Labeling:
                 "chooses rows only for early exit, cascades, precision and abstention."
             )
 
-    def _next_round(self, answered: Table | None) -> None:
+    def _next_round(self, answers: dict[int, Column]) -> None:
+        """Keep answers that complete a round, and go on. If this is interrupted, they can be given again."""
+        # Ctrl-C ends a generator for good. It is therefore dropped, and a new one is told every round.
+        questions, self._questions, to_tell = self._questions, None, self._rounds[-1:]
         try:
-            self._rounds.append(next(self._questions) if answered is None else self._questions.send(answered))
+            if questions is None:
+                questions, to_tell = self._pool.rounds(), self._rounds
+                asked = next(questions)
+            for rows in to_tell:
+                asked = questions.send(self._pool.reduce(rows, np.array([answers[row] for row in rows])))
         except StopIteration as end:
-            self._done, self._finding = True, end.value
+            self._answers, self._finding, self._done = answers, end.value, True
+        else:
+            self._answers, self._rounds, self._questions = answers, [*self._rounds, asked], questions
 
     def _certify(self) -> tuple[Certificate, list[str]]:
         rows = np.array(sorted(self._answers), dtype=np.int64)

@@ -14,6 +14,8 @@ from lightning_ssrcps.tasks import (
     SelectiveClassification,
 )
 from lightning_ssrcps.tasks.base import Task
+from lightning_ssrcps.tasks.cutoffs import top_log_odds
+from lightning_ssrcps.tasks.early_exit.task import last_steps
 
 WITH_CLASSES = (BinaryDecision, EarlyExit, PredictionSets, SelectiveClassification)
 FAR_AWAY = 1e30  # a target that no finite interval holds
@@ -47,7 +49,7 @@ def with_worst_cases(task: Task, outputs: Any, labels: Tensor) -> tuple[Any, Ten
 
 def _worst_case(task: Task, outputs: Tensor) -> tuple[Tensor, Tensor]:
     if isinstance(task, EarlyExit):  # the full answer is right, so every early one that differs is lost
-        return outputs, task.impute(outputs, None)
+        return outputs, top_log_odds(outputs[torch.arange(len(outputs)), last_steps(outputs)])[1]
     if isinstance(task, SelectiveClassification):
         return outputs, (outputs.argmax(dim=1) + 1) % outputs.shape[1]
     if isinstance(task, BinaryDecision):

@@ -67,6 +67,24 @@ def test_it_goes_on_from_a_file_at_any_point(name, tmp_path):
     assert Certificate.from_json(whole.certificate.to_json()) == whole.certificate
 
 
+@pytest.mark.parametrize("name", ["precision", "net"])
+def test_an_interrupted_round_can_be_told_again(name, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    (whole, labels), (broken, _) = begin(name), begin(name)
+    for rows in answered(whole, labels):
+        with monkeypatch.context() as patch:
+            patch.setattr("lightning_ssrcps.labeling.curves.Curves.learn", interrupt)
+            patch.setattr("lightning_ssrcps.labeling.disagreements.Outlook.learn", interrupt)
+            with pytest.raises(KeyboardInterrupt):
+                broken.tell(labels[rows])
+        assert np.array_equal(broken.ask(), rows)
+        broken.tell(labels[rows])
+    with quietly():
+        assert broken.certificate == whole.certificate
+
+
 def test_copies_go_their_own_way():
     labeling, labels = begin("net")
     labeling.tell(labels[labeling.ask()])
@@ -225,6 +243,21 @@ def test_scores_may_be_tied_infinite_or_held_to_a_grid():
     assert infinite.delivers["flagged"] == np.mean(logits > 2)
     grid = (0.99, 0.95, 0.9, 0.8, 0.7, 0.6, 0.3)
     assert chosen(BinaryDecision("precision", grid=grid), logits, labels, budget=300).threshold in grid
+
+
+def test_rounding_cannot_move_a_tie_across_the_threshold():
+    logits = np.random.default_rng(0).choice([-3.0, 0, 2, 5], 20_000, p=(0.5, 0.3, 0.1, 0.1))
+    labels = (logits > 0) & (np.arange(20_000) % 50 > 0)
+    certificate = chosen(PRECISION, logits, labels, budget=100)
+    for served in (logits - 1e-5, logits + 1e-5):
+        assert np.array_equal(certificate.predict(served), logits > 0)
+    assert np.array_equal(PRECISION.predict(torch.tensor(logits)[:, None], certificate.threshold), logits > 0)
+
+
+def test_a_skipped_row_is_lost_however_close_its_full_logits_are():
+    logits = np.tile([[1, 0], [0, 1e-20]], (500, 1, 1))  # their softmax is a tie
+    certificate = chosen(NET, logits, np.full(500, np.nan), budget=100, alpha=0.2)
+    assert (certificate.predict(logits).step == 1).all()
 
 
 def test_its_certificate_can_be_monitored():
