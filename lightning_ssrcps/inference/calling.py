@@ -9,6 +9,7 @@ import torch
 from lightning_utilities import apply_to_collection
 from torch import Tensor, nn
 
+from lightning_ssrcps.inference.batches import count_examples
 from lightning_ssrcps.inference.stepwise import all_logits, mask_ended
 from lightning_ssrcps.route import Form
 
@@ -120,6 +121,15 @@ def form_of(outputs: Any) -> Form:
         return (tuple(outputs[0].shape),)
     shape = tuple(getattr(outputs, "shape", ()))
     return (shape[1:],) if shape else ()
+
+
+def unsqueezed(outputs: Any, form: Form, batch: Any) -> Any:
+    """A `forward` that ends in `.squeeze()` drops the rows' dimension too, for a batch of one example."""
+    is_one_row = isinstance(outputs, Tensor) and len(form) == 1 and outputs.ndim == len(form[0])
+    if not is_one_row or outputs.shape != form[0]:
+        return outputs
+    parts = tuple(batch) if isinstance(batch, list) else batch  # a loader's [x, y] is not two examples
+    return outputs[None] if count_examples(parts) == 1 else outputs
 
 
 def _is_ragged(outputs: list[Any]) -> bool:

@@ -52,7 +52,9 @@ def to_device(batch: Any, device: torch.device | None) -> Any:
         moved = value.to(device)
         return value if moved is None else moved  # some batch classes move themselves in place
 
-    return batch if device is None else apply_to_collection(batch, (Tensor, _Movable), move)
+    return (
+        batch if device is None else apply_to_collection(batch, (Tensor, _Movable), move, allow_frozen=True)
+    )
 
 
 def copied(batch: Any) -> Any:
@@ -65,6 +67,14 @@ def copied(batch: Any) -> Any:
 def datamodule_of(model: nn.Module) -> Any:
     """That of the Trainer which last ran the model, if any."""
     return getattr(getattr(model, "_trainer", None), "datamodule", None)
+
+
+def allow_tracing(model: nn.Module) -> None:
+    """torch.jit reads every attribute, and `trainer` raises in a LightningModule that has none. Lightning's
+    own `to_torchscript` sets this flag, which makes it None instead."""
+    for module in model.modules():
+        if hasattr(module, "_jit_is_scripting"):
+            vars(module)["_jit_is_scripting"] = True
 
 
 @contextmanager
@@ -89,6 +99,13 @@ class _ValidatingTrainer:
 
     def __init__(self, real: Any, model: nn.Module, datamodule: Any) -> None:
         self._real, self.lightning_module, self.datamodule = real, model, datamodule
+
+    @property
+    def state(self) -> Any:
+        from lightning.pytorch.trainer import states  # here, since a plain module serves without Lightning
+
+        running = states.TrainerStatus.RUNNING
+        return states.TrainerState(running, states.TrainerFn.VALIDATING, states.RunningStage.VALIDATING)
 
     def __getattr__(self, name: str) -> Any:
         if self._real is not None:

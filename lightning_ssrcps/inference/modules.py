@@ -22,6 +22,7 @@ from lightning_ssrcps.inference.calling import (
     model_device,
     model_outputs,
     network_of,
+    unsqueezed,
 )
 from lightning_ssrcps.inference.cascade import Shortcut, cascades_in
 from lightning_ssrcps.inference.checkpoints import (
@@ -74,6 +75,7 @@ class Wrapper(nn.Module):
             raise TypeError(
                 f"Expected a Certificate, got {certificate!r:.80}. For a file, use `from_checkpoint`."
             )
+        hooks.allow_tracing(model)
         self.model = model
         self.name = name
         self.datamodule = hooks.datamodule_of(model) if datamodule is None else datamodule
@@ -106,6 +108,8 @@ class Wrapper(nn.Module):
         if not certificate.certified or any(caveat.code != "bare_call" for caveat in certificate.caveats):
             warn(f"Read the certificate of {source} before you rely on it.\n{certificate}")
         certificate = restore(model, checkpoint, certificate, source, allow_stale)
+        if (state := checkpoint.get(type(datamodule).__qualname__)) is not None:  # as Lightning stores it
+            datamodule.load_state_dict(state)
         served = cls(model, certificate, allow_stale=allow_stale, datamodule=datamodule).eval()
         for child_name, child in model.named_modules():
             if child_name in inner and isinstance(child, cls):
@@ -130,7 +134,7 @@ class Wrapper(nn.Module):
             if self._reads_steps():
                 return self._read_steps(*inputs, **named)
             outputs = self._outputs(lambda: model_outputs(self.model, *inputs, **named))
-        return self._decide(outputs)
+        return self._decide(outputs, (*inputs, *named.values()))
 
     def predict_batch(self, batch: Any, dataloader_idx: int = 0) -> Any:
         """The prediction for a batch as its loader gave it, by the path that was certified.
@@ -159,13 +163,15 @@ class Wrapper(nn.Module):
             if stepwise:
                 return pipeline.run(pipeline.prepare(batch, dataloader_idx)).outputs
             outputs = self._outputs(lambda: pipeline.run(pipeline.prepare(batch, dataloader_idx)).outputs)
-        return self._decide(outputs)
+        return self._decide(outputs, batch)
 
     def _outputs(self, compute: Callable[[], Any]) -> Any:
         return compute()
 
-    def _decide(self, outputs: Any) -> Any:
+    def _decide(self, outputs: Any, batch: Any) -> Any:
         certificate = self._certificate()
+        if certificate.route is not None:
+            outputs = unsqueezed(outputs, certificate.route.form, batch)
         conformance.check_form(certificate, outputs)
         return certificate.predict(outputs)
 

@@ -2,12 +2,13 @@
 
 import hashlib
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from importlib import import_module
 from pathlib import Path
 from typing import IO, Any
 
 import torch
+from lightning_utilities import apply_to_collection
 from torch import Tensor, nn
 
 from lightning_ssrcps.certificate import Certificate
@@ -15,6 +16,19 @@ from lightning_ssrcps.inference.binding import stale
 
 CERTIFICATE_KEY, GRAPH_KEY = "ssrcps.certificate", "ssrcps.graph"
 OPENING = b"\x08"  # protobuf's tag for an ONNX model's first field
+
+
+class _ByName(nn.Module):
+    """Takes the example's tensors by position, since torch cannot free the shapes of a `**named`."""
+
+    def __init__(self, module: nn.Module, example: Mapping[str, Any]) -> None:
+        super().__init__()
+        self.module = module
+        self.names = [name for name, value in example.items() if isinstance(value, Tensor)]
+        self.constants = {name: value for name, value in example.items() if name not in self.names}
+
+    def forward(self, *tensors: Tensor) -> Any:
+        return self.module(**dict(zip(self.names, tensors, strict=True)), **self.constants)
 
 
 def write_onnx(
@@ -27,17 +41,21 @@ def write_onnx(
 ) -> None:
     onnx = _import("onnx")
     _import("onnxscript")
-    inputs = (inputs,) if isinstance(inputs, Tensor) else inputs
-    named = dict(inputs) if hasattr(inputs, "keys") else {}
-    positional = () if named else tuple(inputs)
-    shapes: Any = torch.export.ShapesCollection()
-    for tensor in (*positional, *named.values()):
-        if isinstance(tensor, Tensor) and tensor.ndim:
-            if len(tensor) < 2:
-                raise ValueError("The example needs two rows or more, or torch fixes the batch size at one.")
-            shapes[tensor] = {dim: torch.export.Dim.DYNAMIC for dim in dynamic_dims if dim < tensor.ndim}
-    exported = torch.export.export(module, positional, named, dynamic_shapes=shapes, strict=False)
     options = {"verbose": False, **options}
+    if isinstance(inputs, Mapping):
+        module = _ByName(module, inputs)
+        inputs = tuple(inputs[name] for name in module.names)
+        options.setdefault("input_names", module.names)
+    inputs = (inputs,) if isinstance(inputs, Tensor) else tuple(inputs)
+    shapes: Any = torch.export.ShapesCollection()
+
+    def free(tensor: Tensor) -> None:
+        if tensor.ndim and len(tensor) < 2:
+            raise ValueError("The example needs two rows or more, or torch fixes the batch size at one.")
+        shapes[tensor] = {dim: torch.export.Dim.DYNAMIC for dim in dynamic_dims if dim < tensor.ndim}
+
+    apply_to_collection(inputs, Tensor, free)
+    exported = torch.export.export(module, inputs, dynamic_shapes=shapes, strict=False)
     program = torch.onnx.export(exported, dynamo=True, **options)
     assert program is not None
     program.save(path)  # with the weights in a second file, if they are over 2 GB

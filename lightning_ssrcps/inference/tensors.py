@@ -91,7 +91,7 @@ def names_in_use(model: nn.Module, compute: Callable[[], Any]) -> set[str]:
     if copies:
         compute()  # a counter or a carried state shows itself by changing
     after = Inventory.of(model).extras
-    return names | {name for name, copy in copies.items() if name in after and _same(copy, after[name])}
+    return names | {name for name, copy in copies.items() if name in after and same_values(copy, after[name])}
 
 
 class _Reads(TorchFunctionMode):
@@ -161,7 +161,7 @@ def _part(name: str) -> str:
     return name.partition(".")[0]
 
 
-def _same(first: Tensor, second: Tensor) -> bool:
+def same_values(first: Tensor, second: Tensor) -> bool:
     if first.shape != second.shape:
         return False
     first, second = first.to_dense(), second.to_dense()

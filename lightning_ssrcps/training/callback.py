@@ -1,7 +1,7 @@
 """The callback. Its hooks hand each concern to the object that owns it."""
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from functools import partial
 from typing import Any
 
@@ -30,10 +30,15 @@ from lightning_ssrcps.training.reporting import certificate_metrics, rule_metric
 from lightning_ssrcps.training.schedule import Schedule
 from lightning_ssrcps.training.selection import Selection
 from lightning_ssrcps.training.settings import Settings
+from lightning_ssrcps.training.traces import buffers_restored
 
 NO_VALIDATION = (
     "There is no validation loop, so no certificate is issued. Define `validation_step` and a validation "
     "loader, or pass `labeled=`."
+)
+CHANGES_ITSELF = (
+    "`{}` changes whenever the module runs, even in eval mode, as quantization observers do. Calibration put "
+    "it back, so the certificate is stale. Freeze it during validation, or before `callback.certify`."
 )
 STALE = (
     "The model's weights are not the ones last certified, as after weight averaging or steps with no "
@@ -170,11 +175,12 @@ class SSRCPSCallback(Callback):
         if not trainer.enable_validation and not self._certifies_epochs(trainer):
             self._notices.say(trainer, [NO_VALIDATION])
             return
-        uses_validation, self._other_data.layout = Certifier(trainer, self._settings).rehearse()
+        with buffers_restored(pl_module):
+            uses_validation, self._other_data.layout, notes = Certifier(trainer, self._settings).rehearse()
         prefixes = tuple(f"{name}/" for name in _callback_names(trainer))
         self._selection.begin_fit(trainer, prefixes, certifies_all=self._schedule.every == 1)
         terms = self._selection.terms(uses_validation)
-        self._notices.say(trainer, [*terms.notes, *terms.caveats])
+        self._notices.say(trainer, [*notes, *terms.notes, *terms.caveats])
 
     # During it
 
@@ -290,7 +296,11 @@ class SSRCPSCallback(Callback):
         if trainer.state.fn == "fit":
             self._selection.issued += 1
         terms_for = partial(self._selection.terms, module=None if in_fit else trainer.lightning_module)
-        self._adopt(trainer, Certifier(trainer, self._settings).run(self._other_data, terms_for))
+        with buffers_restored(trainer.lightning_module) if in_fit else nullcontext([]) as changed:
+            outcome = Certifier(trainer, self._settings).run(self._other_data, terms_for)
+        self._adopt(trainer, outcome)
+        if changed:
+            self._notices.say(trainer, [CHANGES_ITSELF.format(changed[0])])
 
     def _adopt(self, trainer: pl.Trainer, outcome: Outcome) -> None:
         self._certificate, self._attachment.verified = outcome.certificate, outcome.wrappers

@@ -30,6 +30,7 @@ from lightning_ssrcps.training.lightning_api import side_pass
 from lightning_ssrcps.training.loaders import Source, Streamed, joined
 from lightning_ssrcps.training.numbering import PROBED_BATCHES, check_order, row_numbers
 from lightning_ssrcps.training.ranks import exchange, world
+from lightning_ssrcps.training.readiness import is_not_ready
 from lightning_ssrcps.training.reading import BatchReader, Findings
 from lightning_ssrcps.training.selection import Terms
 from lightning_ssrcps.training.settings import Settings
@@ -69,6 +70,7 @@ class Outcome(NamedTuple):
 class Rehearsal(NamedTuple):
     uses_validation: bool
     layout: Layout | None
+    notes: list[str]
 
 
 class Pass(NamedTuple):
@@ -93,13 +95,22 @@ class Certifier:
 
     def rehearse(self) -> Rehearsal:
         """Read a few batches, so that a mistake shows before the first training step."""
+        notes = []
         with side_pass(self.trainer):
             data = self._find_data()
             # A forward pass would initialize lazy layers, out of turn in the random stream.
             if not any(map(nn.parameter.is_lazy, self.trainer.lightning_module.parameters())):
-                read = self._read(data, REHEARSAL_BATCHES, 1)
-                gather_evidence(read.task, self.settings.goal(read.task), read.labeled, read.unlabeled)
-        return Rehearsal(data.uses_validation, self.pipeline.caller.layout)
+                try:
+                    read = self._read(data, REHEARSAL_BATCHES, 1)
+                    gather_evidence(read.task, self.settings.goal(read.task), read.labeled, read.unlabeled)
+                except Exception as error:
+                    if not is_not_ready(self.trainer, self.pipeline, error):
+                        raise
+                    notes.append(
+                        "The module cannot predict before it trains, so a mistake in the set-up will show "
+                        f"only at the first validation: {error}"
+                    )
+        return Rehearsal(data.uses_validation, self.pipeline.caller.layout, notes)
 
     def run(self, others: overlap.OtherData, terms_for: Callable[[bool], Terms]) -> Outcome:
         """`terms_for` takes whether the calibration data is validation data."""

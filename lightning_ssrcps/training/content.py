@@ -21,6 +21,8 @@ _SAYS_LITTLE = re.compile(r"mask|type_ids|position|label|target|^y$")
 def content_hashes(batch: Any, layout: Layout | None = None) -> Tensor | None:
     """A hash of each row of the batch's main input, or None if it has none that can be read."""
     try:
+        if isinstance(getattr(batch, "ptr", None), Tensor):
+            return _hash_graphs(batch)
         layout = layout and adapted(layout, batch)
         main = _main_part(list(_parts(arguments(layout, batch) if layout else batch)))
         if main is None:
@@ -80,6 +82,13 @@ def _hash_rows(values: Tensor) -> Tensor:
         folded[:, : values.shape[1] - whole] += values[:, whole:]
         values = folded
     return (values * _MULTIPLIERS[: values.shape[1]].to(values.device)).sum(dim=1) + 1
+
+
+def _hash_graphs(graphs: Any) -> Tensor:
+    """A PyG batch has a row for each node, and `ptr` says where each graph starts."""
+    nodes = graphs.pos if graphs.x is None else graphs.x
+    totals = torch.nn.functional.pad(_hash_rows(nodes).cumsum(0), (1, 0))
+    return totals[graphs.ptr].diff()
 
 
 def _parts(value: Any, depth: int = 0) -> Iterator[Any]:

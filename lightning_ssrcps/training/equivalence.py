@@ -17,7 +17,7 @@ from lightning_ssrcps.inference.layouts import HOOK
 from lightning_ssrcps.inference.modules import Wrapper
 from lightning_ssrcps.inference.pipeline import Pipeline
 from lightning_ssrcps.inference.stepwise import all_logits, has_steps
-from lightning_ssrcps.training.randomness import isolated_rng
+from lightning_ssrcps.training.traces import isolated_rng
 
 # Tolerances as shares of the largest output, in full and in half precision.
 SAME_CODE = 1e-4, 0.02

@@ -8,15 +8,20 @@ import lightning.pytorch as pl
 
 from lightning_ssrcps.inference.calling import evaluating
 from lightning_ssrcps.inference.modules import raw_outputs
-from lightning_ssrcps.training.randomness import isolated_rng
+from lightning_ssrcps.training.traces import isolated_rng, without_logging
 
 if TYPE_CHECKING:
-    Callback = pl.Callback
+    Callback, LightningModule = pl.Callback, pl.LightningModule
 else:
     import pytorch_lightning  # installed by lightning
 
     class Callback(pl.Callback, pytorch_lightning.Callback):
         """Each package's Trainer accepts only its own base class."""
+
+    class LightningModule(pl.LightningModule, pytorch_lightning.LightningModule):
+        """The same holds for modules."""
+
+        configure_sharded_model = None  # one package would take the other's default for an override
 
 
 def is_a(value: object, *class_names: str) -> bool:
@@ -69,7 +74,8 @@ def side_pass(trainer: pl.Trainer) -> Iterator[None]:
     module, stage = trainer.lightning_module, trainer.state.stage
     trainer.validating = True  # batch hooks ask this before they augment
     try:
-        with isolated_rng(trainer.strategy.root_device), evaluating(module), raw_outputs(module):
-            yield
+        with isolated_rng(trainer.strategy.root_device), evaluating(module), raw_outputs(module):  # noqa: SIM117
+            with without_logging(module):
+                yield
     finally:
         trainer.state.stage = stage

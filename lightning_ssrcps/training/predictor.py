@@ -2,13 +2,13 @@
 
 from typing import Any
 
-import lightning.pytorch as pl
 import torch
 
 from lightning_ssrcps.inference.modules import Wrapper
+from lightning_ssrcps.training.lightning_api import LightningModule
 
 
-class CertifiedPredictor(pl.LightningModule):
+class CertifiedPredictor(LightningModule):
     """A LightningModule whose `predict_step` is `served.predict_batch`.
 
     Args:

@@ -11,7 +11,7 @@ from torch import nn
 from lightning_ssrcps.evidence import Table
 from lightning_ssrcps.inference.batches import IMPUTED, count_examples, fields_of
 from lightning_ssrcps.inference.caller import Caller, Result
-from lightning_ssrcps.inference.calling import cast_floats, evaluating, form_of
+from lightning_ssrcps.inference.calling import cast_floats, evaluating, form_of, unsqueezed
 from lightning_ssrcps.inference.hooks import copied
 from lightning_ssrcps.inference.layouts import HOOK, UnclearBatchError
 from lightning_ssrcps.inference.pipeline import Pipeline
@@ -25,6 +25,7 @@ from lightning_ssrcps.training import equivalence
 from lightning_ssrcps.training.collection import Loaded
 from lightning_ssrcps.training.content import UNKNOWN, content_hashes
 from lightning_ssrcps.training.keeping import as_rows
+from lightning_ssrcps.training.readiness import check_ready
 from lightning_ssrcps.training.settings import Settings
 from lightning_ssrcps.training.tokens import refuse_unshifted_labels, with_padding_marked
 
@@ -75,11 +76,15 @@ class BatchReader:
             prepared = pipeline.prepare(loaded.batch, loaded.loader_index)
             result = pipeline.run(prepared, labeled)
             certified.append(result.outputs)
+        if self._first:
+            result = result._replace(outputs=unsqueezed(result.outputs, self._first.route.form, prepared))
         if not labeled:
             result = result._replace(labels=None)
         if self._task is None:
             self._task = infer_task(result.outputs, result.labels)
             refuse_unshifted_labels(self._task, prepared, result.labels)
+        if not self.binds:
+            check_ready(self._task, result.outputs)
         if labeled and result.labels is None and not self._task.stepwise and HOOK not in pipeline.hooks:
             self._ask_for_labels(prepared)
         self._first = self._first or self._inspect(loaded, prepared, result.outputs, calls)

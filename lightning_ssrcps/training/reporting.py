@@ -8,6 +8,7 @@ import numpy as np
 from lightning_ssrcps.certificate import Certificate
 from lightning_ssrcps.evidence import Table
 from lightning_ssrcps.inference.caller import Caller
+from lightning_ssrcps.inference.calling import unsqueezed
 from lightning_ssrcps.inference.layouts import Keys
 from lightning_ssrcps.summaries import summarize
 from lightning_ssrcps.tasks import PerClass
@@ -46,6 +47,8 @@ def rule_metrics(trainer: pl.Trainer, certificate: Certificate, keys: Keys) -> d
     def measure(loaded: Loaded) -> Table:
         batch = pipeline.prepare(loaded.batch, loaded.loader_index)
         outputs, labels, _ = pipeline.run(batch, labeled=True)
+        if certificate.route is not None:
+            outputs = unsqueezed(outputs, certificate.route.form, batch)
         outputs = with_padding_marked(task, pipeline.model, batch, outputs)
         parsed = task.parse(outputs)
         columns = {"cost": Table(task.measure(parsed, threshold))}

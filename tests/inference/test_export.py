@@ -169,3 +169,21 @@ def test_early_exit_is_refused_as_one_graph_and_still_runs_under_compile():
             way(served, x[:3].clone())(x)
     torch.compiler.reset()
     assert torch.equal(torch.compile(served, backend="eager")(x).step, served(x).step)
+
+
+@pytest.mark.parametrize("whole", [False, True])
+def test_a_dict_of_inputs_exports_with_a_free_batch_size(whole, tmp_path):
+    class Named(nn.Module):
+        def forward(self, batch=None, **named):
+            named = batch or named
+            return named["x"] * named["mask"] * named.get("factor", 1)
+
+    x = torch.tensor(LOGITS)
+    served = CertifiedModule(Named(), certify(PredictionSets(), x, LABELS))
+    example = {"x": x[:2].clone(), "mask": torch.ones(2, 5)}
+    served.to_onnx(tmp_path / "a.onnx", (example,) if whole else example | {"factor": 1})
+    session = onnxruntime.InferenceSession(tmp_path / "a.onnx")
+    names = [entry.name for entry in session.get_inputs()]
+    assert whole or names == ["x", "mask"]
+    (sets,) = session.run(None, dict(zip(names, [LOGITS, np.ones_like(LOGITS)], strict=True)))
+    assert np.array_equal(sets, served.certificate.predict(x))
