@@ -165,7 +165,10 @@ class SSRCPSCallback(Callback):
     def on_load_checkpoint(
         self, trainer: pl.Trainer, pl_module: pl.LightningModule, checkpoint: dict[str, Any]
     ) -> None:
-        if self.state_key not in checkpoint["callbacks"]:
+        state = checkpoint["callbacks"].get(self.state_key)
+        # Format 1 kept no record of a selection that `planned_validations` paid for.
+        unrecorded = state is not None and state.get("selection") == [] and self._selection.planned is None
+        if state is None or unrecorded:
             self._selection.note_foreign_checkpoint(checkpoint["callbacks"])
 
     def on_train_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:

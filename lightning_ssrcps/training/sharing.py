@@ -66,11 +66,13 @@ class Ledger:
     def validate(self, weights: str, planned: int | None) -> int:
         self.count += 1
         divisor = planned or self.divisor
-        self.divisors[weights] = max(divisor, self.divisors.get(weights, 1))
+        if planned is None or self.count <= planned:  # beyond the plan, nothing is left to give
+            self.divisors[weights] = max(divisor, self.divisors.get(weights, 1))
         return divisor
 
     def end(self, weights: str, picked: bool, planned: int | None) -> None:
-        self.divisors.setdefault(weights, planned or BRANCH * self.divisor)
+        if planned is None or self.count < planned:
+            self.divisors.setdefault(weights, planned or BRANCH * self.divisor)
         self.ending, self.picked = weights, picked
 
     def _start(self, scale: int, expected: int) -> None:

@@ -186,3 +186,24 @@ def test_the_selection_caveat_of_a_format_1_run_still_follows_it():
     with quietly():
         trainer(callback).validate(Model(), datamodule=Data(), verbose=False)
     assert (callback.certificate.caveats, codes(callback.certificate)) == ((text,), ["selection"])
+
+
+def test_weights_picked_beyond_the_plan_have_no_share_when_validated_again(tmp_path):
+    saver = ModelCheckpoint(tmp_path, monitor="val_loss")
+    with quietly():
+        fit(SSRCPSCallback(planned_validations=1), saver, model=Rising(), max_epochs=3)
+        run = trainer(callback := SSRCPSCallback())
+        run.validate(Model(), datamodule=Data(), ckpt_path=saver.best_model_path, verbose=False)
+    assert codes(callback.certificate) == ["selection"]
+
+
+@pytest.mark.parametrize(("planned", "expected"), [(2, []), (None, ["unchecked"])])
+def test_a_format_1_pick_is_covered_only_by_its_plan(planned, expected, tmp_path):
+    fit(saver := ModelCheckpoint(tmp_path, monitor="val_loss"))
+    checkpoint, callback = torch.load(saver.best_model_path), SSRCPSCallback(planned_validations=planned)
+    state = {"certificate": None, "wrappers": [], "selection": [], "validations": 2, "issued": 2}
+    checkpoint["callbacks"][callback.state_key] = state
+    torch.save(checkpoint, saver.best_model_path)
+    with quietly():
+        trainer(callback).validate(Model(), datamodule=Data(), ckpt_path=saver.best_model_path, verbose=False)
+    assert codes(callback.certificate) == expected
