@@ -1,7 +1,7 @@
 """The callback. Its hooks hand each concern to the object that owns it."""
 
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext, suppress
+from contextlib import ExitStack, suppress
 from functools import partial
 from typing import Any
 
@@ -299,7 +299,8 @@ class SSRCPSCallback(Callback):
         if trainer.state.fn == "fit":
             self._selection.issued += 1
         terms_for = partial(self._selection.terms, module=None if in_fit else trainer.lightning_module)
-        with buffers_restored(trainer.lightning_module) if in_fit else nullcontext([]) as changed:
+        with ExitStack() as stack:
+            changed = stack.enter_context(buffers_restored(trainer.lightning_module)) if in_fit else []
             outcome = Certifier(trainer, self._settings).run(self._other_data, terms_for)
         self._adopt(trainer, outcome)
         if changed:

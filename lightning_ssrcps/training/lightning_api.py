@@ -11,7 +11,8 @@ from lightning_ssrcps.inference.modules import raw_outputs
 from lightning_ssrcps.training.traces import isolated_rng, without_logging
 
 if TYPE_CHECKING:
-    Callback, LightningModule = pl.Callback, pl.LightningModule
+    Callback = pl.Callback
+    LightningModule = pl.LightningModule
 else:
     import pytorch_lightning  # installed by lightning
 

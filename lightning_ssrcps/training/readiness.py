@@ -6,10 +6,8 @@ from typing import Any
 import lightning.pytorch as pl
 from torch import Tensor
 
-from lightning_ssrcps.errors import RowError
 from lightning_ssrcps.inference.layouts import Signature
 from lightning_ssrcps.inference.pipeline import Pipeline
-from lightning_ssrcps.tasks.base import Task
 from lightning_ssrcps.training.lightning_api import flatten, validation_loaders
 from lightning_ssrcps.training.loaders import Source, open_source
 from lightning_ssrcps.training.ranks import exchange
@@ -19,14 +17,10 @@ class NotReadyError(ValueError):
     """The outputs are not numbers, which training may yet cure."""
 
 
-def check_ready(task: Task, outputs: Any) -> None:
-    """An untrained module may divide by statistics that it has yet to gather."""
-    try:
-        task.parse(outputs)
-    except RowError as error:
-        parts = outputs if isinstance(outputs, tuple | list) else [outputs]
-        if any(isinstance(part, Tensor) and not part.isfinite().all() for part in parts):
-            raise NotReadyError(error.message) from error
+def check_ready(outputs: Any) -> None:
+    """An untrained module may divide by statistics that it has yet to gather. Bad data spoils fewer rows."""
+    if isinstance(outputs, Tensor) and outputs.numel() and not outputs.isfinite().any():
+        raise NotReadyError("All its outputs are NaN or infinite.")
 
 
 def is_not_ready(trainer: pl.Trainer, pipeline: Pipeline, error: Exception) -> bool:

@@ -78,13 +78,13 @@ class BatchReader:
             certified.append(result.outputs)
         if self._first:
             result = result._replace(outputs=unsqueezed(result.outputs, self._first.route.form, prepared))
+        elif not self.binds:
+            check_ready(result.outputs)
         if not labeled:
             result = result._replace(labels=None)
         if self._task is None:
             self._task = infer_task(result.outputs, result.labels)
             refuse_unshifted_labels(self._task, prepared, result.labels)
-        if not self.binds:
-            check_ready(self._task, result.outputs)
         if labeled and result.labels is None and not self._task.stepwise and HOOK not in pipeline.hooks:
             self._ask_for_labels(prepared)
         self._first = self._first or self._inspect(loaded, prepared, result.outputs, calls)
