@@ -4,7 +4,7 @@ from dataclasses import asdict, dataclass
 from typing import Any, Literal, Self, get_args
 
 Key = str | int  # a name in a dict or an object, or a position in a tuple
-Passing = Literal["positional", "keywords", "whole"]
+Passing = Literal["positional", "keywords", "unpacked", "whole"]
 Form = tuple[tuple[int, ...], ...]  # the shape of one example's part in each output tensor
 
 
@@ -13,7 +13,8 @@ class Layout:
     """Where a batch holds the model's inputs and the labels, and how the model takes those inputs.
 
     Attributes:
-        passing: "keywords" unpacks the input if it is a tuple's item. "whole" hands over the batch itself.
+        passing: "keywords" passes by name, also from a dict that is a tuple's item. "unpacked" is for a tuple
+            inside the tuple. "whole" hands over the batch itself.
         size: the number of items, if the batch is a tuple.
         chosen: the user named the inputs, so no other part of a batch is one.
     """

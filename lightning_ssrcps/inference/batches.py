@@ -78,6 +78,8 @@ def arguments(layout: Layout, batch: Any) -> tuple[tuple[Any, ...], dict[str, An
     fields = fields_of(batch)
     if layout.passing == "positional":
         return tuple(fields[key] for key in layout.inputs), {}
+    if layout.passing == "unpacked":
+        return tuple(fields[layout.inputs[0]]), {}
     if layout.passing == "keywords" and layout.size is not None:
         return (), dict(fields[layout.inputs[0]])
     if layout.passing == "keywords":

@@ -43,7 +43,9 @@ def check_bare_call(
 ) -> None:
     warn_unless_bare_call_is_certified(certificate, model, datamodule)
     layout = certificate.route.layout if certificate.route else None
-    if not layout or layout.passing == "whole" or (layout.passing == "keywords" and layout.size is not None):
+    if not layout or layout.passing in ("whole", "unpacked"):
+        return
+    if layout.passing == "keywords" and layout.size is not None:
         return
     given = [*inputs, *(value for name, value in named.items() if name != layout.label)]
     # Only tensors are counted: a flag such as `return_dict=True` is no input.

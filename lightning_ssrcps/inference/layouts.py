@@ -177,16 +177,20 @@ def _by_position(batch: Any, signature: Signature, keys: Keys, labeled: bool) ->
     if not free:
         raise UnclearBatchError(batch, "Nothing in the batch looks like an input.", "input_key=...")
     # The inputs come first, and are as few as the model can do with.
-    count = 1 if isinstance(items[free[0]], Mapping) else max(len(signature.required), 1)
+    is_nested = _holds_the_arguments(items[free[0]], signature) and len(items) <= len(signature.required)
+    count = 1 if is_nested or isinstance(items[free[0]], Mapping) else max(len(signature.required), 1)
     inputs = given or free[:count]
     others = [position for position in free if position not in inputs]
 
     if labeled and others:
-        takes_more = not given and signature.takes(*range(len(inputs) + 1))
+        takes_more = not (given or is_nested) and signature.takes(*range(len(inputs) + 1))
         following = others[0]
         if label is None:
             label = following
             rivals = [p for p in others[1:] if _could_be_label(items[p], items[label], takes_more)]
+            if rivals and not given and _is_id(items[inputs[0]]) and not _is_id(items[label]):
+                line = f"input_key={label}, label_key={rivals[0]}"
+                raise UnclearBatchError(batch, f"Item {inputs[0]} could be an id, and not the input.", line)
             if rivals and not takes_more:
                 raise _two_labels(batch, [label, *rivals])
             if rivals:
@@ -195,8 +199,15 @@ def _by_position(batch: Any, signature: Signature, keys: Keys, labeled: bool) ->
             raise _input_or_label(batch, inputs, following, label)
 
     first = items[inputs[0]]
-    unpacked = len(inputs) == 1 and isinstance(first, Mapping) and signature.takes_names(list(first))
-    return Layout(tuple(inputs), label, "keywords" if unpacked else "positional", len(items))
+    if len(inputs) == 1 and _holds_the_arguments(first, signature):
+        return Layout(tuple(inputs), label, "unpacked", len(items))
+    by_name = len(inputs) == 1 and isinstance(first, Mapping) and signature.takes_names(list(first))
+    return Layout(tuple(inputs), label, "keywords" if by_name else "positional", len(items))
+
+
+def _holds_the_arguments(item: Any, signature: Signature) -> bool:
+    """As `(a, b)` does in the batch `((a, b), y)`, for a `forward(a, b)`."""
+    return isinstance(item, list | tuple) and not is_text(item) and len(item) == len(signature.required) > 1
 
 
 def _could_be_label(item: Any, label: Any, label_could_be_input: bool) -> bool:

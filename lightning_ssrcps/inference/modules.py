@@ -35,7 +35,7 @@ from lightning_ssrcps.inference.checkpoints import (
 from lightning_ssrcps.inference.layouts import HOOK
 from lightning_ssrcps.inference.onnx_files import write_onnx
 from lightning_ssrcps.inference.pipeline import Pipeline
-from lightning_ssrcps.inference.restoring import restore
+from lightning_ssrcps.inference.restoring import restore, restore_datamodule
 from lightning_ssrcps.inference.stepwise import Reader, has_steps, read_all
 from lightning_ssrcps.tasks.base import Task
 from lightning_ssrcps.tasks.cutoffs import is_captured
@@ -108,8 +108,7 @@ class Wrapper(nn.Module):
         if not certificate.certified or any(caveat.code != "bare_call" for caveat in certificate.caveats):
             warn(f"Read the certificate of {source} before you rely on it.\n{certificate}")
         certificate = restore(model, checkpoint, certificate, source, allow_stale)
-        if (state := checkpoint.get(type(datamodule).__qualname__)) is not None:  # as Lightning stores it
-            datamodule.load_state_dict(state)
+        restore_datamodule(datamodule, checkpoint, source)
         served = cls(model, certificate, allow_stale=allow_stale, datamodule=datamodule).eval()
         for child_name, child in model.named_modules():
             if child_name in inner and isinstance(child, cls):

@@ -1,14 +1,23 @@
 """Loading a checkpoint into a model as Lightning does, and in the dtypes that were certified."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
 from torch import Tensor, nn
 
 from lightning_ssrcps.certificate import Certificate
+from lightning_ssrcps.errors import warn
 from lightning_ssrcps.inference.binding import check_file, file_differences, restore_dtypes
 from lightning_ssrcps.inference.calling import default_dtype, true_dtype
 from lightning_ssrcps.inference.fingerprint import plain_name
+from lightning_ssrcps.inference.unpickling import refusal, unloaded_in
+
+# Hyperparameters that bear on training alone, or on where the first weights came from.
+_FOR_TRAINING = re.compile(
+    r"(^|_)(lr|wd)($|_)|learning|decay|momentum|optim|schedul|warm|epoch|max_steps|batch|worker|seed|drop"
+    r"|loss|smoothing|pretrained|path|dir$"
+)
 
 
 def restore(
@@ -34,7 +43,36 @@ def restore(
     # With that list, the check of the model tells whether what the file lacks is there already.
     judged_later = bool(certificate.tensors) and not allow_stale
     _load_weights(model, checkpoint["state_dict"], strict and not judged_later)
+    _compare_hyperparameters(model, checkpoint.get("hyper_parameters"), source)
     return certificate
+
+
+def restore_datamodule(datamodule: Any, checkpoint: dict[str, Any], source: str) -> None:
+    """Its transfer hooks may scale by statistics that it saved. Lightning stores them by its class's name."""
+    state = checkpoint.get(type(datamodule).__qualname__)
+    if (origin := next(unloaded_in(state), None)) is not None:
+        warn(f"The DataModule keeps the state that it has. {refusal(source, origin)}")
+    elif state is not None:
+        datamodule.load_state_dict(state)
+
+
+def _compare_hyperparameters(model: nn.Module, stored: Any, source: str) -> None:
+    """No tensor holds a setting such as a temperature, and a model built with its defaults has another."""
+    own = getattr(model, "hparams", None)
+    if not (isinstance(stored, Mapping) and isinstance(own, Mapping)):
+        return
+    plain = (int, float, str)
+    differing = [
+        f"{name}={value!r}"
+        for name, value in stored.items()
+        if isinstance(value, plain) and isinstance(own.get(name), plain)
+        if value != own[name] and not _FOR_TRAINING.search(str(name).lower())
+    ]
+    if differing:
+        warn(
+            f"{source} was certified with {', '.join(differing)}, but this model was built otherwise. If "
+            "that changes its outputs, the guarantee does not cover them."
+        )
 
 
 def _load_weights(model: nn.Module, state: Mapping[str, Any], strict: bool) -> None:

@@ -11,7 +11,7 @@ from torch import nn
 from lightning_ssrcps import CertifiedModule, CertifiedPredictor, SSRCPSCallback
 from lightning_ssrcps.training.content import content_hashes
 from tests.support import quietly, recorded
-from tests.training.setups import QUIET, TEST, TRAIN, VAL, Data, Model, Steps, fit, loader, trainer
+from tests.training.setups import QUIET, TEST, TRAIN, VAL, Data, Model, Passive, Steps, fit, loader, trainer
 
 
 class Plain(Model):
@@ -171,3 +171,47 @@ def test_graphs_are_recognized_in_whatever_batch_they_come():
     a, b, c = TEST[0][:9].split([2, 3, 4])
     assert hashes(a, b, c) == [*hashes(a), *reversed(hashes(c, b))]
     assert len(set(hashes(a, b, c))) == 3
+
+
+def test_other_hyperparameters_than_the_certified_ones_warn_unless_they_are_for_training(tmp_path):
+    class Tempered(Model):
+        def __init__(self, temperature=1.0, lr=0.1):
+            super().__init__()
+            self.save_hyperparameters()
+
+    with quietly():
+        fit(SSRCPSCallback(), model=Tempered(temperature=0.2, lr=0.3)).save_checkpoint(tmp_path / "a.ckpt")
+    with recorded() as messages:
+        CertifiedModule.from_checkpoint(tmp_path / "a.ckpt", Tempered(temperature=0.2))
+        CertifiedModule.from_checkpoint(tmp_path / "a.ckpt", Tempered())
+    assert ["with temperature=0.2, but" in message for message in messages] == [True]
+
+
+def test_inputs_in_a_tuple_of_their_own_are_unpacked():
+    class Siamese(Passive):
+        def forward(self, a, b):
+            return a - b
+
+    x, y = VAL
+    pairs = torch.utils.data.DataLoader(
+        [((2 * row, row), label) for row, label in zip(x, y, strict=True)], 32
+    )
+    with quietly():
+        trainer(callback := SSRCPSCallback()).validate(model := Siamese(), pairs, verbose=False)
+    served, expected = callback.wrap(model), callback.certificate.predict(x)
+    for found in (
+        served.predict_batch([(2 * x, x), y]),
+        served.predict_batch([(2 * x, x)]),
+        served(2 * x, x),
+    ):
+        assert torch.equal(found, expected)
+
+
+def test_an_id_before_the_input_gets_the_line_that_works():
+    batches = loader(torch.arange(101), *VAL)
+    with pytest.raises(TypeError, match="input_key=1, label_key=2"):
+        trainer(SSRCPSCallback()).validate(Passive(), batches, verbose=False)
+    callback = SSRCPSCallback(input_key=1, label_key=2)
+    with quietly():
+        trainer(callback).validate(Passive(), batches, verbose=False)
+    assert callback.certificate.n_labeled == 101
