@@ -188,7 +188,9 @@ class PredictionSets(ThresholdTask):
             return self._plain_scores(logits, isinstance(threshold, Cutoff)) <= exact(threshold)
         ranked = _sort_descending(logits)
         low, width = self._ranked_scores(softmax(ranked), isinstance(threshold, Cutoff))
-        if self.randomized and generator is None:
+        if self.randomized and is_captured():  # torch 2.6 cannot take `addcmul` to ONNX
+            low = low + width * torch.rand_like(low[:, :1])
+        elif self.randomized and generator is None:
             low = low.addcmul_(width, torch.rand_like(low[:, :1]))
         elif self.randomized and generator is not None:
             draws = torch.rand(len(logits), 1, dtype=low.dtype, device=generator.device, generator=generator)

@@ -58,10 +58,10 @@ def rows(start, stop):
 
 
 def exported(module, example):
-    shapes, batch = torch.export.ShapesCollection(), torch.export.Dim("batch")
+    shapes, batch = torch.export.ShapesCollection(), torch.export.Dim("batch", max=10**6)
     for tensor in tree_leaves(example):
         shapes[tensor] = {0: batch}
-    return torch.export.export(module, (example,), dynamic_shapes=shapes)
+    return torch.export.export(module, (example,), dynamic_shapes=shapes, strict=False)
 
 
 def by_export(module, example):
@@ -69,6 +69,8 @@ def by_export(module, example):
 
 
 def by_compile(module, example):
+    if torch.__version__ < "2.7":
+        pytest.skip("this torch cannot compile a context manager")
     torch.compiler.reset()
     return torch.compile(module, fullgraph=True, dynamic=True, backend="eager")
 

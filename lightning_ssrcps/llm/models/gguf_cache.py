@@ -21,11 +21,13 @@ _NOTES = "ssrcps.json"
 
 
 def cached_tokenizer(file: Path, convert: Callable[[], Any]) -> Any:
-    from transformers import AutoTokenizer
+    from transformers import AutoTokenizer, PreTrainedTokenizerFast
 
     def read(folder: Path, notes: dict[str, Any]) -> Any:
-        tokenizer = AutoTokenizer.from_pretrained(folder, trust_remote_code=False)
-        return tokenizer if _tokenizer_notes(tokenizer) == notes else None
+        # Some releases' own classes rebuild the saved rules in their own way. The plain one keeps them.
+        kinds: list[Any] = [AutoTokenizer, PreTrainedTokenizerFast]
+        copies = (kind.from_pretrained(folder, trust_remote_code=False) for kind in kinds)
+        return next((copy for copy in copies if _tokenizer_notes(copy) == notes), None)
 
     def write(folder: Path, tokenizer: Any) -> dict[str, Any]:
         tokenizer.save_pretrained(folder)
