@@ -8,7 +8,6 @@ from torch import Tensor
 
 from lightning_ssrcps.errors import rows_from
 from lightning_ssrcps.evidence import Table
-from lightning_ssrcps.goals import check_seed, make_goal  # noqa: F401
 from lightning_ssrcps.methods.base import Method
 from lightning_ssrcps.tasks.base import Task
 from lightning_ssrcps.tasks.inputs import as_tensor

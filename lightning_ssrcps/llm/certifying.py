@@ -14,6 +14,7 @@ from lightning_ssrcps.calibration import certify
 from lightning_ssrcps.caveats import Caveat
 from lightning_ssrcps.certificate import Certificate
 from lightning_ssrcps.errors import warn
+from lightning_ssrcps.goals import check_seed, make_goal
 from lightning_ssrcps.llm.bias import MIN_TEXTS, check_shares, fit_bias
 from lightning_ssrcps.llm.certified import CertifiedClassifier
 from lightning_ssrcps.llm.classifier import TextClassifier
@@ -25,7 +26,6 @@ from lightning_ssrcps.llm.prompts.cutting import Encoded
 from lightning_ssrcps.llm.prompts.texts import clean
 from lightning_ssrcps.llm.readers.base import check_batch_size
 from lightning_ssrcps.llm.storage.saved_logits import collect_logits
-from lightning_ssrcps.summaries import check_seed, make_goal
 from lightning_ssrcps.tasks import EarlyExit
 
 _PRECISIONS = {
