@@ -91,7 +91,7 @@ def _classify(add: Add) -> None:
 
 
 def _inspect(add: Add) -> None:
-    add("path", type=Path, help="a saved folder, a Lightning checkpoint or a certificate's JSON file")
+    add("path", type=Path, help="a saved folder, a checkpoint, an ONNX file or a certificate's JSON file")
     add("--json", action="store_true", help="print JSON instead of words")
     add("--name", help="which certificate, if the checkpoint has several")
     _moved(add)
