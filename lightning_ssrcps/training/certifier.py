@@ -167,8 +167,11 @@ class Certifier:
         fingerprint, tensors = self._bind(read.findings)
         samples = _samples(data, read)
         terms = terms_for(data.uses_validation)
-        if not data.uses_validation and terms_for(True) != terms:  # only then is a copy worth looking for
-            terms = terms_for(others.is_validation(self.trainer, self.pipeline, *samples))
+        if not data.uses_validation:
+            if_copied = terms_for(True)
+            # A copy is worth looking for only where it would change the terms.
+            if if_copied != terms and others.is_validation(self.trainer, self.pipeline, *samples):
+                terms = if_copied
         caveats = (*others.caveats(self.trainer, *samples), *self._caveats(data, read), *terms.caveats)
         first, precision = read.findings[0], self.pipeline.precision
         origin = Origin(terms.divisor, caveats, precision, fingerprint, first.route, tensors, first.wrappers)
