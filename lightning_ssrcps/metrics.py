@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
-from lightning_ssrcps.tasks.inputs import class_labels
-from lightning_ssrcps.tasks.positions import (
+from lightning_ssrcps.tasks.outputs.checks import class_labels
+from lightning_ssrcps.tasks.outputs.positions import (
     PADDING,
     IgnoreIndex,
     binary_labels,

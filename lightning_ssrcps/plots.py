@@ -11,9 +11,9 @@ from scipy.stats import binomtest
 from lightning_ssrcps.certificate import Certificate
 from lightning_ssrcps.errors import warn
 from lightning_ssrcps.monitoring.monitor import Monitor
+from lightning_ssrcps.search.thresholds import as_tuple, exact
 from lightning_ssrcps.tasks import PerClass, PerGroup
 from lightning_ssrcps.tasks.base import Task
-from lightning_ssrcps.tasks.cutoffs import as_tuple, exact
 from lightning_ssrcps.training.callback import SSRCPSCallback
 from lightning_ssrcps.training.lightning_api import Callback
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from lightning_ssrcps.route import Key, Layout
+from lightning_ssrcps.certificate.route import Key, Layout
 
 IMPUTED = "imputed"  # the key of imputed labels
 

@@ -10,12 +10,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from lightning_ssrcps.inference.answer_cache import Inputs, Memory
 from lightning_ssrcps.inference.batches import is_text
-from lightning_ssrcps.inference.calling import logits_of
-from lightning_ssrcps.inference.memory import Inputs, Memory
+from lightning_ssrcps.inference.model_outputs import logits_of
 from lightning_ssrcps.inference.stepwise import READING_IN_FULL, all_logits
-from lightning_ssrcps.tasks.early_exit.halting import halts, read_logits, threshold_at
-from lightning_ssrcps.tasks.inputs import as_tensor, class_labels, class_logits
+from lightning_ssrcps.search.steps.halting import halts, threshold_at
+from lightning_ssrcps.tasks.early_exit.outputs import read_logits
+from lightning_ssrcps.tasks.outputs.arrays import as_tensor
+from lightning_ssrcps.tasks.outputs.checks import class_labels, class_logits
 
 RULED_OUT = -30.0  # the logit of the other classes, where a stage gives only a label
 

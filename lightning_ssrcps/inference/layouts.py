@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from lightning_ssrcps.certificate.route import Key, Layout
 from lightning_ssrcps.inference.batches import IMPUTED, describe, fields_of, is_positional, is_text
-from lightning_ssrcps.inference.calling import network_of
-from lightning_ssrcps.route import Key, Layout
+from lightning_ssrcps.inference.model_outputs import network_of
 
 HOOK = "ssrcps_step"
 HOOK_ADVICE = f"give the module an `{HOOK}(batch)` that returns (logits, labels), with None for no labels"

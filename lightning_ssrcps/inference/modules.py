@@ -9,37 +9,34 @@ import torch
 from torch import Tensor, nn
 
 from lightning_ssrcps.certificate import Certificate
-from lightning_ssrcps.devices import on_device
 from lightning_ssrcps.errors import warn
-from lightning_ssrcps.inference import conformance, hooks
-from lightning_ssrcps.inference.binding import check_model
-from lightning_ssrcps.inference.caller import Caller
-from lightning_ssrcps.inference.calling import (
-    cast_inputs,
-    default_dtype,
-    evaluating,
-    in_precision,
-    model_device,
-    model_outputs,
-    network_of,
-    unsqueezed,
-)
+from lightning_ssrcps.inference import call_checks, hooks
 from lightning_ssrcps.inference.cascade import Shortcut, cascades_in
-from lightning_ssrcps.inference.checkpoints import (
-    Source,
+from lightning_ssrcps.inference.files.checkpoints import (
+    Location,
     name_of,
     opened,
     read_checkpoint,
     stored_certificate,
 )
+from lightning_ssrcps.inference.files.onnx_files import write_onnx
+from lightning_ssrcps.inference.files.restoring import restore, restore_datamodule
 from lightning_ssrcps.inference.layouts import HOOK
-from lightning_ssrcps.inference.onnx_files import write_onnx
-from lightning_ssrcps.inference.pipeline import Pipeline
-from lightning_ssrcps.inference.restoring import restore, restore_datamodule
+from lightning_ssrcps.inference.model_outputs import model_outputs, network_of, unsqueezed
+from lightning_ssrcps.inference.modes import (
+    cast_inputs,
+    default_dtype,
+    evaluating,
+    in_precision,
+    model_device,
+)
+from lightning_ssrcps.inference.pipeline import Caller, Pipeline
 from lightning_ssrcps.inference.stepwise import Reader, has_steps, read_all
+from lightning_ssrcps.inference.weights.checks import check_model
 from lightning_ssrcps.tasks.base import Task
-from lightning_ssrcps.tasks.cutoffs import is_captured
 from lightning_ssrcps.tasks.early_exit import Exit
+from lightning_ssrcps.tasks.outputs.arrays import on_device
+from lightning_ssrcps.tasks.outputs.checks import is_captured
 
 NO_STEPS = "Early exit saves no work here: give the model `split_steps`, `read_step` and `step_logits`."
 CHANGED_CASCADE = (
@@ -88,7 +85,7 @@ class Wrapper(nn.Module):
     @classmethod
     def from_checkpoint(
         cls,
-        path: Source,
+        path: Location,
         model: nn.Module,
         name: str | None = None,
         *,
@@ -128,7 +125,7 @@ class Wrapper(nn.Module):
         if self._raw:
             return model_outputs(self.model, *inputs, **named)
         with self._computing() as certificate:
-            conformance.check_bare_call(certificate, self.model, self.datamodule, inputs, named)
+            call_checks.check_bare_call(certificate, self.model, self.datamodule, inputs, named)
             inputs, named = cast_inputs((inputs, named), certificate.precision)
             if self._reads_steps():
                 return self._read_steps(*inputs, **named)
@@ -145,11 +142,11 @@ class Wrapper(nn.Module):
         layout = certificate.route.layout if certificate.route else None
         caller = Caller(self.model, layout=layout, certified=layout is not None)
         pipeline = Pipeline(caller, self.datamodule, certificate.precision, model_device(self.model))
-        conformance.check_hooks(certificate, pipeline.hooks)
+        call_checks.check_hooks(certificate, pipeline.hooks)
         stepwise = self._reads_steps()
         if stepwise and HOOK in pipeline.hooks:
             # The hook computes every step. It can be passed over only where that was shown to change nothing.
-            stepwise = conformance.bare_call_is_certified(certificate)
+            stepwise = call_checks.bare_call_is_certified(certificate)
             if stepwise:
                 pipeline.hooks = ()
             elif not cascades_in(self.model):
@@ -171,7 +168,7 @@ class Wrapper(nn.Module):
         certificate = self._certificate()
         if certificate.route is not None:
             outputs = unsqueezed(outputs, certificate.route.form, batch)
-        conformance.check_form(certificate, outputs)
+        call_checks.check_form(certificate, outputs)
         return certificate.predict(outputs)
 
     def _reads_steps(self) -> bool:
@@ -226,7 +223,7 @@ class CertifiedModule(Wrapper):
             options: passed to `torch.onnx.export`, such as `input_names`.
         """
         certificate = self._certificate()
-        if conformance.bare_call_is_doubted(certificate, self.model, self.datamodule):
+        if call_checks.bare_call_is_doubted(certificate, self.model, self.datamodule):
             raise ValueError(
                 "A graph holds `forward` alone, which was not shown to give the certified outputs. Move what "
                 "the hooks do into `forward`, certify again, and then export."
@@ -294,7 +291,7 @@ class Stream:
     def __init__(self, module: EarlyExitModule) -> None:
         self._module = module
         certificate = module._certificate()
-        conformance.warn_unless_bare_call_is_certified(certificate, module.model, module.datamodule)
+        call_checks.warn_unless_bare_call_is_certified(certificate, module.model, module.datamodule)
         self._reader = module._reader(certificate)
 
     @property

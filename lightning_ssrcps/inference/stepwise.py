@@ -9,9 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_ssrcps.devices import device_of, on_device
-from lightning_ssrcps.tasks.early_exit.halting import Exit, halts, read_logits, threshold_at
-from lightning_ssrcps.tasks.inputs import class_logits
+from lightning_ssrcps.search.steps.halting import halts, threshold_at
+from lightning_ssrcps.tasks.early_exit.outputs import Exit, read_logits
+from lightning_ssrcps.tasks.outputs.arrays import device_of, on_device
+from lightning_ssrcps.tasks.outputs.checks import class_logits
 
 # True while every step is computed for every row, as in calibration. A Cascade then remembers its answers.
 READING_IN_FULL = ContextVar("reading_in_full", default=False)

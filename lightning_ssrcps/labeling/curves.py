@@ -8,7 +8,7 @@ import scipy
 
 from lightning_ssrcps.bounds.checks import Array
 from lightning_ssrcps.evidence import Column
-from lightning_ssrcps.tasks.walks import stretches
+from lightning_ssrcps.search.fixed_sequence import stretches
 
 CURVES = 4000  # drawn from the prior, and weighted by the labels
 DRAWS = 300  # simulated tests behind each choice

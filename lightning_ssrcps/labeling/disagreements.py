@@ -16,12 +16,12 @@ from lightning_ssrcps.bounds.checks import Array
 from lightning_ssrcps.evidence import Column, Table
 from lightning_ssrcps.labeling.stream import Stream
 from lightning_ssrcps.methods.base import Verdict
+from lightning_ssrcps.search.steps.claims import Claims, Tally, spaced
+from lightning_ssrcps.search.steps.disagreement import PRIOR_RATE, Forecast, screened_rules
+from lightning_ssrcps.search.steps.halting import Screener
+from lightning_ssrcps.search.steps.path import pilot_levels, pilot_parts, rule_path
 from lightning_ssrcps.tasks.base import Finding, Goal
 from lightning_ssrcps.tasks.early_exit import EarlyExit
-from lightning_ssrcps.tasks.early_exit.claims import Claims, Tally, spaced
-from lightning_ssrcps.tasks.early_exit.disagreement import PRIOR_RATE, Forecast, screened_rules
-from lightning_ssrcps.tasks.early_exit.halting import Screener
-from lightning_ssrcps.tasks.early_exit.path import pilot_levels, pilot_parts, rule_path
 
 TEST = "disagreement with the full answer, times the loss on chosen labels"
 ROUNDS = (0.2, 0.3, 0.5, 1.0)  # each round's share of the labels that are left

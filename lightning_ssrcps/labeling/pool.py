@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 import torch
 
-from lightning_ssrcps.calibration import PROBABILITIES, calibrate, record
+from lightning_ssrcps.calibration import calibrate
+from lightning_ssrcps.calibration.certifying import PROBABILITIES, record
+from lightning_ssrcps.calibration.summaries import summarize
 from lightning_ssrcps.caveats import Advice
 from lightning_ssrcps.certificate import Certificate
 from lightning_ssrcps.evidence import Column, Evidence, Table
 from lightning_ssrcps.labeling import disagreements, top_scores
 from lightning_ssrcps.labeling.worst_cases import with_worst_cases
-from lightning_ssrcps.summaries import summarize
 from lightning_ssrcps.tasks import EarlyExit
 from lightning_ssrcps.tasks.base import Finding, Goal, Task
 from lightning_ssrcps.tasks.threshold import ThresholdTask

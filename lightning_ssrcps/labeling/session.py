@@ -9,18 +9,18 @@ from typing import Any, Self
 import numpy as np
 import torch
 
+from lightning_ssrcps.calibration.finding import check_seed, make_goal
 from lightning_ssrcps.certificate import Certificate
+from lightning_ssrcps.certificate.origin import Origin
+from lightning_ssrcps.certificate.task_json import encode
 from lightning_ssrcps.errors import RowError, warn
 from lightning_ssrcps.evidence import Column, Table
 from lightning_ssrcps.files import atomic_write
-from lightning_ssrcps.goals import check_seed, make_goal
-from lightning_ssrcps.labeling.origin import Origin
 from lightning_ssrcps.labeling.pool import Pool
 from lightning_ssrcps.labeling.storage import Saved
 from lightning_ssrcps.labeling.worst_cases import skipped_rows
 from lightning_ssrcps.tasks.base import Finding, Task
-from lightning_ssrcps.tasks.inputs import as_tensor
-from lightning_ssrcps.tasks.settings import encode
+from lightning_ssrcps.tasks.outputs.arrays import as_tensor
 
 MANY_SKIPS = 0.1  # a larger share is worth a warning, since -1 may have been meant for a class
 ROUNDING = 1e-3  # logits that are computed again may differ by this much

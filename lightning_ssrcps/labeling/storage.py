@@ -10,10 +10,10 @@ from typing import Any, BinaryIO
 import numpy as np
 import torch
 
+from lightning_ssrcps.certificate.origin import Origin
+from lightning_ssrcps.certificate.task_json import decode, encode
 from lightning_ssrcps.evidence import Column
-from lightning_ssrcps.labeling.origin import Origin
 from lightning_ssrcps.tasks.base import Task
-from lightning_ssrcps.tasks.settings import decode, encode
 
 FORMAT_VERSION = 2  # in step with the certificate's
 

@@ -17,11 +17,11 @@ from lightning_ssrcps.labeling.counting import carried_level, most_errors
 from lightning_ssrcps.labeling.curves import Curves
 from lightning_ssrcps.labeling.stream import Stream
 from lightning_ssrcps.methods.exact import p_value
+from lightning_ssrcps.search.fixed_sequence import stretches
+from lightning_ssrcps.search.thresholds import Cutoff
+from lightning_ssrcps.search.top_scores import clean_runs
 from lightning_ssrcps.tasks.base import Finding, Goal
-from lightning_ssrcps.tasks.conditional import clean_runs
-from lightning_ssrcps.tasks.cutoffs import Cutoff
 from lightning_ssrcps.tasks.threshold import ThresholdTask
-from lightning_ssrcps.tasks.walks import stretches
 
 TEST = "the exact test on chosen labels"
 PILOT_PARTS = 5
@@ -32,7 +32,7 @@ HEAD_START = 0.3  # in log-odds of rank. The forecast misses the chances to fail
 HOPELESS = 1e-3  # the share of delta below which a test is given up
 
 
-class Sample(NamedTuple):
+class Round(NamedTuple):
     """One round of the test: a random sample of the examples whose score reaches `floor`."""
 
     scores: Array
@@ -94,7 +94,7 @@ def choose(
         edge = walk.plan(stream)
         rows = stream.take(scores >= curves.edges[edge], part, of_rows=part)
         later = 0.0 if part == 1 else max(float(stream.span(curves.shares[edge])), 1)
-        walk.samples.append(Sample(scores[rows], (yield from ask(rows)), curves.edges[edge], later))
+        walk.rounds.append(Round(scores[rows], (yield from ask(rows)), curves.edges[edge], later))
         if walk.is_settled():
             break
     return _finding(task, walk)
@@ -105,7 +105,7 @@ class Walk:
 
     def __init__(self, curves: Curves, goal: Goal) -> None:
         self.curves, self.goal = curves, goal
-        self.samples: list[Sample] = []
+        self.rounds: list[Round] = []
         self.start = 0  # a bin of the curves
 
     def plan(self, stream: Stream) -> int:
@@ -114,7 +114,7 @@ class Walk:
         counts = np.rint(np.tril(stream.span(shares)[:, None] * shares)).astype(np.int64)
         allowed = most_errors(counts, self.goal.alpha, self.levels(self.curves.edges))
         values = self.curves.value(counts, allowed)
-        if not self.samples:
+        if not self.rounds:
             self.start = self._best_start(values, counts, stream.labels_left)
         options = values[self.start :, self.start]
         if not options.any():
@@ -137,7 +137,7 @@ class Walk:
         """For each threshold, the level that is left for its next round. It has passed at 1."""
         alpha, level = self.goal.alpha, np.full(len(thresholds), self.goal.delta)
         shares = self.curves.shares[np.searchsorted(-self.curves.edges, -thresholds)]
-        for sample in self.samples:
+        for sample in self.rounds:
             errors, counts, clean = sample.tally(thresholds)
             if sample.later:
                 level = carried_level(level, errors, counts, np.ceil(sample.later * shares), alpha)
@@ -152,7 +152,7 @@ class Walk:
     def passed(self) -> Array:
         """The thresholds that pass before the first failure. One stands for all that get the same test."""
         edges = self.curves.edges
-        breaks = np.unique(np.concatenate([edges[:-1], *(sample.scores for sample in self.samples)]))
+        breaks = np.unique(np.concatenate([edges[:-1], *(sample.scores for sample in self.rounds)]))
         between = stretches(-breaks[::-1]) if len(breaks) else breaks
         thresholds = np.unique(np.concatenate([edges, -between]))[::-1]
         thresholds = thresholds[thresholds <= edges[self.start]]

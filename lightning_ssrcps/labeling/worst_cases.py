@@ -14,8 +14,8 @@ from lightning_ssrcps.tasks import (
     SelectiveClassification,
 )
 from lightning_ssrcps.tasks.base import Task
-from lightning_ssrcps.tasks.cutoffs import top_log_odds
-from lightning_ssrcps.tasks.early_exit.task import last_steps
+from lightning_ssrcps.tasks.early_exit.outputs import last_steps
+from lightning_ssrcps.tasks.outputs.checks import top_log_odds
 
 WITH_CLASSES = (BinaryDecision, EarlyExit, PredictionSets, SelectiveClassification)
 FAR_AWAY = 1e30  # a target that no finite interval holds

@@ -13,7 +13,7 @@ import torch
 
 from lightning_ssrcps.certificate import Certificate
 from lightning_ssrcps.errors import StaleCertificateError
-from lightning_ssrcps.inference.calling import evaluating, in_precision
+from lightning_ssrcps.inference.modes import evaluating, in_precision
 from lightning_ssrcps.llm.classifier import TextClassifier, Texts
 from lightning_ssrcps.llm.gains import Gains
 from lightning_ssrcps.llm.models.identity import describe_unsaved

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from lightning_ssrcps.calibration import certify
+from lightning_ssrcps.calibration.finding import check_seed, make_goal
 from lightning_ssrcps.caveats import Caveat
 from lightning_ssrcps.certificate import Certificate
 from lightning_ssrcps.errors import warn
-from lightning_ssrcps.goals import check_seed, make_goal
 from lightning_ssrcps.llm.bias import MIN_TEXTS, check_shares, fit_bias
 from lightning_ssrcps.llm.certified import CertifiedClassifier
 from lightning_ssrcps.llm.classifier import TextClassifier
@@ -75,7 +75,7 @@ def calibrate(
     goal = make_goal(task, method, alpha, delta, None)
     if len(labeled) != len(labels):
         raise ValueError(f"There are {len(labeled)} labeled texts and {len(labels)} labels.")
-    if not len(labeled) and task.needs_labels(goal.method):
+    if not len(labeled) and goal.method.name != "auto":
         raise ValueError(f"method={method!r} needs labeled texts. Only 'auto' can do without.")
     options = Options(bias_texts, class_shares, keep_repeats, outputs, batch_size, progress, seed)
     read = read_texts(classifier, unlabeled, labeled, labels, options)

@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from lightning_ssrcps.errors import StaleCertificateError, warn
-from lightning_ssrcps.inference.fingerprint import fingerprint
+from lightning_ssrcps.inference.weights.fingerprint import fingerprint
 from lightning_ssrcps.llm.bias import fit_bias
 from lightning_ssrcps.llm.models import adapters, identity
 from lightning_ssrcps.llm.models.loading import Name, Source, context_length

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from lightning_ssrcps.certificate import Certificate
 from lightning_ssrcps.llm.prompts.cutting import Encoded
-from lightning_ssrcps.tasks.early_exit.halting import Exit, threshold_at
+from lightning_ssrcps.search.steps.halting import threshold_at
+from lightning_ssrcps.tasks.early_exit.outputs import Exit
 
 
 def probed_steps(certificate: Certificate, text: Encoded) -> list[int]:

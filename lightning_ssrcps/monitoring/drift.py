@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from lightning_ssrcps.bounds.checks import Array
-from lightning_ssrcps.profile import Profile
+from lightning_ssrcps.certificate.profile import Profile
 
 BLOCKS = (100, 400, 1600, 6400)  # a short block shows a gross change soon, and a long one a slight change
 SLIGHTEST = 0.05  # a smaller distance is not reported, however sure it is

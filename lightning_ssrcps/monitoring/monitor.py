@@ -5,20 +5,21 @@ import math
 import os
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from lightning_ssrcps.bounds.checks import Array, check_between
+from lightning_ssrcps.calibration.summaries import beside, in_chunks
 from lightning_ssrcps.certificate import Certificate
 from lightning_ssrcps.errors import rows_from
 from lightning_ssrcps.files import atomic_write
-from lightning_ssrcps.monitoring import promises
 from lightning_ssrcps.monitoring.betting import Bet
 from lightning_ssrcps.monitoring.drift import DriftWatch
 from lightning_ssrcps.monitoring.history import NOTHING, History
-from lightning_ssrcps.summaries import beside, in_chunks
+from lightning_ssrcps.tasks.base import Promise
 
 FORMAT_VERSION = 2  # that of the certificates with which monitors came
 
@@ -36,6 +37,13 @@ class _State:
     drift: DriftWatch = field(default_factory=DriftWatch)
     evidence_history: History = field(default_factory=History)
     drift_history: History = field(default_factory=History)
+
+
+class Watched(NamedTuple):
+    """Losses [examples, promises], with NaN where an example does not count, and each column's promise."""
+
+    losses: Array
+    promises: list[Promise]
 
 
 class Monitor:
@@ -165,7 +173,7 @@ class Monitor:
             lines = [f"Alarm after {state.alarm_at:,} examples: {state.cause}."]
         elif not state.bets:
             lines = ["No alarm, but nothing has been tested yet. That takes labels."]
-            if promises.relies_on_agreement(certificate):
+            if relies_on_agreement(certificate):
                 lines = ["No alarm, but nothing has been tested yet. That takes examples read in full."]
         lines.append(f"Seen: {state.examples:,} examples, {state.labeled:,} of them with labels")
         if certificate.profile is None:
@@ -176,21 +184,21 @@ class Monitor:
             lines.append(
                 f"Drift: the outputs differ from those at calibration, by row {state.drift.found_at:,}."
             )
-        if certificate.task.stepwise and not promises.relies_on_agreement(certificate):
+        if certificate.task.stepwise and not relies_on_agreement(certificate):
             lines.append("Disagreement: not watched, since this certificate does not record a bound on it.")
         return "\n".join(lines)
 
-    def _watched(self, outputs: Any, labels: torch.Tensor | None) -> promises.Watched | None:
+    def _watched(self, outputs: Any, labels: torch.Tensor | None) -> Watched | None:
         if labels is not None:
-            return promises.risks(self.certificate, outputs, labels)
-        if promises.relies_on_agreement(self.certificate):
-            return promises.disagreements(self.certificate, outputs)
+            return risks(self.certificate, outputs, labels)
+        if relies_on_agreement(self.certificate):
+            return disagreements(self.certificate, outputs)
         return None
 
-    def _bet(self, kind: str, watched: promises.Watched) -> None:
+    def _bet(self, kind: str, watched: Watched) -> None:
         state, counted = self._state, ~np.isnan(watched.losses)
         # The level is shared among the promises, and between the two kinds where both can be watched.
-        kinds = 2 if promises.relies_on_agreement(self.certificate) else 1
+        kinds = 2 if relies_on_agreement(self.certificate) else 1
         goal = math.log(kinds * len(watched.promises) / self.false_alarm)
         evidence: Array = np.full(len(counted), NOTHING)
         for column in np.flatnonzero(counted.any(axis=0)).tolist():
@@ -212,3 +220,24 @@ class Monitor:
         certificate = self.certificate
         rule = type(certificate.task).__name__, certificate.threshold, certificate.alpha
         return json.dumps([*rule, certificate.fingerprint, self.false_alarm])
+
+
+def risks(certificate: Certificate, outputs: Any, labels: Tensor) -> Watched:
+    task = certificate.task
+    losses = task.example_losses(outputs, labels, certificate.cutoff)
+    return Watched(losses, [task.promise(index, certificate.alpha) for index in range(losses.shape[1])])
+
+
+def relies_on_agreement(certificate: Certificate) -> bool:
+    return certificate.task.stepwise and (not certificate.n_labeled or certificate.disagreement is not None)
+
+
+def disagreements(certificate: Certificate, outputs: Any) -> Watched:
+    """With the full answers for labels, the accuracy lost is the share of early answers that differ."""
+    task = certificate.task
+    losses = task.example_losses(outputs, task.impute(outputs, None), certificate.cutoff)
+    words = "the share of early answers that differ from the full one"
+    if certificate.n_labeled:  # the labels excused some disagreement, and only its whole was bounded
+        assert certificate.disagreement is not None
+        return Watched(losses[:, -1:], [Promise(words, certificate.disagreement)])
+    return Watched(losses, [Promise(words, certificate.alpha)] * losses.shape[1])

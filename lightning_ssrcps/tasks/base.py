@@ -13,7 +13,7 @@ from lightning_ssrcps.bounds.checks import Array, check_between
 from lightning_ssrcps.caveats import Caveat
 from lightning_ssrcps.evidence import Evidence, Table
 from lightning_ssrcps.methods.base import Method
-from lightning_ssrcps.tasks.inputs import class_logits, class_probabilities, sums_to_one
+from lightning_ssrcps.tasks.outputs.checks import class_logits, class_probabilities, sums_to_one
 
 Threshold = float | tuple[float, ...]
 

@@ -10,11 +10,12 @@ from torch import Tensor
 from lightning_ssrcps.bounds.checks import Array
 from lightning_ssrcps.evidence import Column, Evidence, Table
 from lightning_ssrcps.methods.base import Method
+from lightning_ssrcps.search.candidates import log_odds_grid, quantile_grid, resolution
+from lightning_ssrcps.search.thresholds import LARGE, Cutoff, exact, from_log_odds
+from lightning_ssrcps.search.top_scores import conditional_grid
 from lightning_ssrcps.tasks.base import Goal, Support
-from lightning_ssrcps.tasks.conditional import conditional_grid
-from lightning_ssrcps.tasks.cutoffs import LARGE, Cutoff, exact, from_log_odds
-from lightning_ssrcps.tasks.grids import log_odds_grid, quantile_grid, resolution
-from lightning_ssrcps.tasks.inputs import as_float, class_labels, in_unit_range, refuse_rows
+from lightning_ssrcps.tasks.outputs.arrays import as_float
+from lightning_ssrcps.tasks.outputs.checks import class_labels, in_unit_range, refuse_rows
 from lightning_ssrcps.tasks.threshold import ThresholdTask
 
 RISKS = {

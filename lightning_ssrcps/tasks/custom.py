@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from lightning_ssrcps.evidence import Table
-from lightning_ssrcps.tasks.inputs import as_float, as_tensor, check_finite, class_probabilities
+from lightning_ssrcps.tasks.outputs.arrays import as_float, as_tensor
+from lightning_ssrcps.tasks.outputs.checks import check_finite, class_probabilities
 from lightning_ssrcps.tasks.threshold import TabulatedTask
 
 SURROGATE_CLASSES = 10

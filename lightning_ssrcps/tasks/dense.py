@@ -11,10 +11,12 @@ from torch import Tensor
 from lightning_ssrcps.bounds.checks import Array
 from lightning_ssrcps.caveats import Caveat
 from lightning_ssrcps.evidence import Evidence, Table
-from lightning_ssrcps.tasks import positions, sketches
-from lightning_ssrcps.tasks.cutoffs import LARGE
-from lightning_ssrcps.tasks.inputs import as_float, as_tensor, check_finite, refuse_rows
-from lightning_ssrcps.tasks.shares import ShareTask, mean_size, sketch_table
+from lightning_ssrcps.search.thresholds import LARGE
+from lightning_ssrcps.tasks import sketches
+from lightning_ssrcps.tasks.missed_share import ShareTask, mean_size, sketch_table
+from lightning_ssrcps.tasks.outputs import positions
+from lightning_ssrcps.tasks.outputs.arrays import as_float, as_tensor
+from lightning_ssrcps.tasks.outputs.checks import check_finite, refuse_rows
 
 CHUNK = 2**18  # logits at a time, so that their copies stay in cache
 SAMPLED = 2**14  # logits of an example that a surrogate reads

@@ -13,10 +13,11 @@ from lightning_ssrcps.bounds.checks import Array
 from lightning_ssrcps.caveats import Caveat
 from lightning_ssrcps.evidence import Evidence, Table
 from lightning_ssrcps.methods.base import Method
+from lightning_ssrcps.sample_checks.dependence import group_caveats
+from lightning_ssrcps.search.thresholds import as_tuple
 from lightning_ssrcps.tasks.base import Finding, Goal, Promise, Task, Threshold
-from lightning_ssrcps.tasks.cutoffs import as_tuple, is_captured
-from lightning_ssrcps.tasks.dependence import group_caveats
-from lightning_ssrcps.tasks.inputs import as_tensor, class_labels
+from lightning_ssrcps.tasks.outputs.arrays import as_tensor
+from lightning_ssrcps.tasks.outputs.checks import class_labels, is_captured
 from lightning_ssrcps.tasks.threshold import ThresholdTask
 
 Grouped = tuple[Any, Tensor]

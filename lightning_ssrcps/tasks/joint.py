@@ -11,10 +11,10 @@ from lightning_ssrcps.bounds.checks import Array, check_between
 from lightning_ssrcps.caveats import Caveat
 from lightning_ssrcps.evidence import Column, Evidence, Table
 from lightning_ssrcps.methods.base import Method, Verdict
+from lightning_ssrcps.search.candidates import easiest_first
+from lightning_ssrcps.search.fixed_sequence import Candidate
 from lightning_ssrcps.tasks.base import Goal, Promise, Support
-from lightning_ssrcps.tasks.grids import easiest_first
 from lightning_ssrcps.tasks.threshold import TabulatedTask, ThresholdTask
-from lightning_ssrcps.tasks.walks import Candidate
 
 
 @dataclass(frozen=True)

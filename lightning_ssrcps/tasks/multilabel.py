@@ -12,12 +12,14 @@ from torch import Tensor
 from lightning_ssrcps.bounds.checks import Array
 from lightning_ssrcps.caveats import Caveat
 from lightning_ssrcps.evidence import Evidence, Table
-from lightning_ssrcps.tasks import positions, sketches
+from lightning_ssrcps.search.candidates import easiest_first
+from lightning_ssrcps.search.thresholds import LARGE, Cutoff, from_log_odds
+from lightning_ssrcps.tasks import sketches
 from lightning_ssrcps.tasks.base import Goal, Support
-from lightning_ssrcps.tasks.cutoffs import LARGE, Cutoff, from_log_odds
-from lightning_ssrcps.tasks.grids import easiest_first
-from lightning_ssrcps.tasks.inputs import as_float, in_unit_range, refuse_rows
-from lightning_ssrcps.tasks.shares import ShareTask, mean_size, sketch_table, weigh
+from lightning_ssrcps.tasks.missed_share import ShareTask, mean_size, sketch_table, weigh
+from lightning_ssrcps.tasks.outputs import positions
+from lightning_ssrcps.tasks.outputs.arrays import as_float
+from lightning_ssrcps.tasks.outputs.checks import in_unit_range, refuse_rows
 
 RISKS = {
     "fnr": "the mean share of an example's positives that are missed",

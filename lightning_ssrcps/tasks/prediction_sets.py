@@ -12,10 +12,17 @@ from torch import Tensor
 
 from lightning_ssrcps.bounds.checks import Array
 from lightning_ssrcps.evidence import Evidence, Table
+from lightning_ssrcps.search.candidates import log_odds_grid, probability_grid, quantile_grid, resolution
+from lightning_ssrcps.search.thresholds import Cutoff, exact
 from lightning_ssrcps.tasks.base import Goal
-from lightning_ssrcps.tasks.cutoffs import Cutoff, exact, is_captured
-from lightning_ssrcps.tasks.grids import log_odds_grid, probability_grid, quantile_grid, resolution
-from lightning_ssrcps.tasks.inputs import as_float, class_labels, class_probabilities, refuse_rows, softmax
+from lightning_ssrcps.tasks.outputs.arrays import as_float
+from lightning_ssrcps.tasks.outputs.checks import (
+    class_labels,
+    class_probabilities,
+    is_captured,
+    refuse_rows,
+    softmax,
+)
 from lightning_ssrcps.tasks.threshold import ThresholdTask
 
 SURROGATE_CLASSES = 8  # the imputer's likeliest classes; the others are lumped into one tail

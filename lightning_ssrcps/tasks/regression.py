@@ -13,10 +13,11 @@ from torch import Tensor
 from lightning_ssrcps.bounds.checks import Array
 from lightning_ssrcps.caveats import Caveat
 from lightning_ssrcps.evidence import Evidence, Table
+from lightning_ssrcps.sample_checks.dependence import serial_caveats
+from lightning_ssrcps.search.candidates import geometric
 from lightning_ssrcps.tasks.base import Finding, Goal, Threshold
-from lightning_ssrcps.tasks.dependence import serial_caveats
-from lightning_ssrcps.tasks.grids import geometric
-from lightning_ssrcps.tasks.inputs import as_tensor, refuse_rows
+from lightning_ssrcps.tasks.outputs.arrays import as_tensor
+from lightning_ssrcps.tasks.outputs.checks import refuse_rows
 from lightning_ssrcps.tasks.threshold import ThresholdTask
 from lightning_ssrcps.tasks.threshold_search import search_threshold
 

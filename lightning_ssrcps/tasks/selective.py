@@ -10,10 +10,10 @@ from torch import Tensor
 
 from lightning_ssrcps.bounds.checks import Array
 from lightning_ssrcps.evidence import Column, Evidence, Table
+from lightning_ssrcps.search.thresholds import Cutoff, exact, from_log_odds
+from lightning_ssrcps.search.top_scores import conditional_grid
 from lightning_ssrcps.tasks.base import Goal
-from lightning_ssrcps.tasks.conditional import conditional_grid
-from lightning_ssrcps.tasks.cutoffs import Cutoff, exact, from_log_odds, top_log_odds
-from lightning_ssrcps.tasks.inputs import class_labels, class_probabilities, top_class
+from lightning_ssrcps.tasks.outputs.checks import class_labels, class_probabilities, top_class, top_log_odds
 from lightning_ssrcps.tasks.threshold import ThresholdTask
 
 ABSTAIN = -1

@@ -13,11 +13,11 @@ from torch import Tensor
 from lightning_ssrcps.bounds.checks import Array
 from lightning_ssrcps.evidence import Column, Evidence, Table
 from lightning_ssrcps.methods.base import Counted, Losses, Verdict
+from lightning_ssrcps.search.candidates import checked_grid
+from lightning_ssrcps.search.fixed_sequence import Candidate
+from lightning_ssrcps.search.thresholds import exact
 from lightning_ssrcps.tasks.base import Finding, Goal, Support, Task, Threshold, mean_or_nan
-from lightning_ssrcps.tasks.cutoffs import exact
-from lightning_ssrcps.tasks.grids import checked_grid
 from lightning_ssrcps.tasks.threshold_search import search_threshold
-from lightning_ssrcps.tasks.walks import Candidate
 
 Values = TypeVar("Values", float, Array)
 

@@ -12,9 +12,9 @@ from lightning_ssrcps.bounds.checks import Array
 from lightning_ssrcps.evidence import Column, Evidence, Table
 from lightning_ssrcps.methods import auto
 from lightning_ssrcps.methods.base import Verdict
+from lightning_ssrcps.search.fixed_sequence import Candidate, stretches, walk_from
+from lightning_ssrcps.search.top_scores import conditional_starts, walk_by_count
 from lightning_ssrcps.tasks.base import Finding, Goal
-from lightning_ssrcps.tasks.conditional import conditional_starts, walk_by_count
-from lightning_ssrcps.tasks.walks import Candidate, stretches, walk_from
 
 if TYPE_CHECKING:
     from lightning_ssrcps.tasks.threshold import ThresholdTask

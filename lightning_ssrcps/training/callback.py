@@ -1,6 +1,6 @@
 """The callback. Its hooks hand each concern to the object that owns it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack, suppress
 from functools import partial
 from typing import Any
@@ -8,29 +8,28 @@ from typing import Any
 import lightning.pytorch as pl
 from torch import nn
 
+from lightning_ssrcps.caveats import Advice
 from lightning_ssrcps.certificate import Certificate
-from lightning_ssrcps.errors import CertificateWarning
-from lightning_ssrcps.inference.binding import fits_model
+from lightning_ssrcps.certificate.migration import upgrade_callback_state
+from lightning_ssrcps.errors import CertificateWarning, warn
 from lightning_ssrcps.inference.layouts import Keys
 from lightning_ssrcps.inference.modules import CertifiedModule, EarlyExitModule
+from lightning_ssrcps.inference.weights.checks import fits_model
 from lightning_ssrcps.labeling.session import Labeling
-from lightning_ssrcps.migration import upgrade_callback_state
+from lightning_ssrcps.reading.isolation import buffers_restored
+from lightning_ssrcps.reading.ranks import share_buffers
+from lightning_ssrcps.reading.settings import Settings
 from lightning_ssrcps.tasks.base import Task
 from lightning_ssrcps.training.attachment import Attachment
 from lightning_ssrcps.training.certifier import Certifier, Outcome, outcome_of
+from lightning_ssrcps.training.checkpoint_io import EmbeddingIO
 from lightning_ssrcps.training.data import has_loader_hooks
-from lightning_ssrcps.training.embedding import EmbeddingIO
 from lightning_ssrcps.training.handoff import Handoff
 from lightning_ssrcps.training.lightning_api import Callback
-from lightning_ssrcps.training.modes import partial_run, ready_outside_a_run, refuse_sharding
-from lightning_ssrcps.training.notices import Notices
-from lightning_ssrcps.training.overlap import OtherData
-from lightning_ssrcps.training.ranks import share_buffers
-from lightning_ssrcps.training.reporting import certificate_metrics, rule_metrics
-from lightning_ssrcps.training.schedule import Schedule
+from lightning_ssrcps.training.logged_metrics import certificate_metrics, rule_metrics
+from lightning_ssrcps.training.other_data import OtherData
+from lightning_ssrcps.training.schedule import Schedule, partial_run, ready_outside_a_run, refuse_sharding
 from lightning_ssrcps.training.selection import Selection
-from lightning_ssrcps.training.settings import Settings
-from lightning_ssrcps.training.traces import buffers_restored
 
 NO_VALIDATION = (
     "There is no validation loop, so no certificate is issued. Define `validation_step` and a validation "
@@ -350,3 +349,16 @@ def _check_count(argument: str, value: object) -> None:
 def _callback_names(trainer: pl.Trainer) -> list[str]:
     callbacks = trainer.callbacks  # type: ignore[attr-defined]
     return [callback.name for callback in callbacks if isinstance(callback, SSRCPSCallback)]
+
+
+class Notices:
+    def __init__(self) -> None:
+        self._said: set[object] = set()
+
+    def say(self, trainer: pl.Trainer, messages: Iterable[str]) -> None:
+        for message in messages:
+            # Advice may have new figures at each validation, but each kind of it is one thing.
+            topic = type(message) if isinstance(message, Advice) else str(message)
+            if topic not in self._said and trainer.is_global_zero:
+                self._said.add(topic)
+                warn(message)

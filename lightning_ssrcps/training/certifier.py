@@ -9,31 +9,30 @@ import lightning.pytorch as pl
 from torch import nn
 
 from lightning_ssrcps.calibration import calibrate
+from lightning_ssrcps.calibration.finding import gather_evidence
 from lightning_ssrcps.caveats import Caveat
 from lightning_ssrcps.certificate import Certificate
+from lightning_ssrcps.certificate.origin import Origin
+from lightning_ssrcps.certificate.route import Layout
 from lightning_ssrcps.evidence import Table
-from lightning_ssrcps.inference.binding import bind, check_model
-from lightning_ssrcps.inference.caller import Caller
 from lightning_ssrcps.inference.cascade import cascades_in
-from lightning_ssrcps.inference.pipeline import Pipeline
-from lightning_ssrcps.labeling.origin import Origin
+from lightning_ssrcps.inference.pipeline import Caller, Pipeline
+from lightning_ssrcps.inference.weights.checks import bind, check_model
 from lightning_ssrcps.labeling.session import Labeling, check_options
-from lightning_ssrcps.route import Layout
-from lightning_ssrcps.search import gather_evidence
+from lightning_ssrcps.reading.loaders import OpenLoader, Streamed, joined
+from lightning_ssrcps.reading.ranks import exchange, world
+from lightning_ssrcps.reading.settings import Settings
 from lightning_ssrcps.tasks.base import Task
-from lightning_ssrcps.training import overlap
 from lightning_ssrcps.training.collection import collect
 from lightning_ssrcps.training.data import CalibrationData, keys_of
 from lightning_ssrcps.training.equivalence import bare_call_caveat
 from lightning_ssrcps.training.keeping import as_outputs
 from lightning_ssrcps.training.lightning_api import side_pass
-from lightning_ssrcps.training.loaders import Source, Streamed, joined
 from lightning_ssrcps.training.numbering import PROBED_BATCHES, check_order, row_numbers
-from lightning_ssrcps.training.ranks import exchange, world
-from lightning_ssrcps.training.readiness import is_not_ready
+from lightning_ssrcps.training.other_data import OtherData, Sample
 from lightning_ssrcps.training.reading import BatchReader, Findings
+from lightning_ssrcps.training.rehearsal import is_not_ready
 from lightning_ssrcps.training.selection import Terms
-from lightning_ssrcps.training.settings import Settings
 
 REHEARSAL_BATCHES = 16
 LABELS_ALONE = (
@@ -112,7 +111,7 @@ class Certifier:
                     )
         return Rehearsal(data.uses_validation, self.pipeline.caller.layout, notes)
 
-    def run(self, others: overlap.OtherData, terms_for: Callable[[bool], Terms]) -> Outcome:
+    def run(self, others: OtherData, terms_for: Callable[[bool], Terms]) -> Outcome:
         """`terms_for` takes whether the calibration data is validation data."""
         with side_pass(self.trainer):
             data = self._find_data()
@@ -134,7 +133,7 @@ class Certifier:
         return Outcome(certificate, [*notes, *warnings], origin.wrappers)
 
     def begin_labeling(
-        self, budget: int, others: overlap.OtherData, terms_for: Callable[[bool], Terms]
+        self, budget: int, others: OtherData, terms_for: Callable[[bool], Terms]
     ) -> tuple[Labeling, list[str]]:
         """A labeling of the unlabeled loader's rows, and what the user should be warned of."""
         settings = self.settings
@@ -151,7 +150,7 @@ class Certifier:
             read = self._read(data, keeps_outputs=True)
             ids = row_numbers(data.unlabeled[0], len(read.unlabeled))
 
-            def read_again(source: Source) -> Table:
+            def read_again(source: OpenLoader) -> Table:
                 return self._read(replace(data, unlabeled=[source]), 0, PROBED_BATCHES).unlabeled
 
             doubts = check_order(data.unlabeled[0], read.unlabeled, bool(self.pipeline.hooks), read_again)
@@ -161,7 +160,7 @@ class Certifier:
         return Labeling.of_model(read.task, outputs, options, ids, origin), [*notes, *doubts]
 
     def _origin(
-        self, data: CalibrationData, read: Pass, others: overlap.OtherData, terms_for: Callable[[bool], Terms]
+        self, data: CalibrationData, read: Pass, others: OtherData, terms_for: Callable[[bool], Terms]
     ) -> tuple[Origin, list[str]]:
         """What any certificate from this pass must record, and the warnings that go with it."""
         fingerprint, tensors = self._bind(read.findings)
@@ -249,11 +248,11 @@ def outcome_of(labeling: Labeling, module: nn.Module) -> Outcome:
     return Outcome(certificate, [], labeling.origin.wrappers)
 
 
-def _samples(data: CalibrationData, read: Pass) -> tuple[overlap.Sample, overlap.Sample]:
+def _samples(data: CalibrationData, read: Pass) -> tuple[Sample, Sample]:
     labeled, unlabeled = (
         table["hash"] if len(table) else joined([]) for table in (read.labeled, read.unlabeled)
     )
     return (
-        overlap.Sample("labeled", keys_of(data.labeled), labeled),
-        overlap.Sample("unlabeled", keys_of(data.unlabeled), unlabeled),
+        Sample("labeled", keys_of(data.labeled), labeled),
+        Sample("unlabeled", keys_of(data.unlabeled), unlabeled),
     )

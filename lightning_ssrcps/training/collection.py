@@ -11,9 +11,9 @@ from tqdm.auto import tqdm
 
 from lightning_ssrcps.errors import RowError
 from lightning_ssrcps.evidence import Table
-from lightning_ssrcps.training.content import is_copied
-from lightning_ssrcps.training.loaders import REPEATS, Indexed, Source, Streamed
-from lightning_ssrcps.training.ranks import exchange, world
+from lightning_ssrcps.reading.example_hashes import is_copied
+from lightning_ssrcps.reading.loaders import REPEATS, Indexed, OpenLoader, Streamed
+from lightning_ssrcps.reading.ranks import exchange, world
 
 MERGE_EVERY = 64  # batches. Many small arrays among large temporaries would fragment the heap.
 
@@ -26,7 +26,7 @@ class Loaded(NamedTuple):
 
 def collect(
     trainer: pl.Trainer,
-    sources: Sequence[Source],
+    sources: Sequence[OpenLoader],
     summarize: Callable[[Loaded], Table],
     role: str,
     max_batches: int | None = None,
@@ -48,7 +48,7 @@ def collect(
 
 def _read(
     trainer: pl.Trainer,
-    source: Source,
+    source: OpenLoader,
     loader_index: int,
     summarize: Callable[[Loaded], Table],
     role: str,

@@ -7,15 +7,15 @@ import lightning.pytorch as pl
 import numpy as np
 
 from lightning_ssrcps.evidence import Column
+from lightning_ssrcps.reading.loaders import Indexed, OpenLoader, distinct, joined, known_keys, open_source
+from lightning_ssrcps.reading.ranks import exchange
 from lightning_ssrcps.training.lightning_api import flatten, validation_loaders
-from lightning_ssrcps.training.loaders import Indexed, Source, distinct, joined, known_keys, open_source
-from lightning_ssrcps.training.ranks import exchange
 
 
 @dataclass
 class CalibrationData:
-    labeled: list[Source]
-    unlabeled: list[Source]
+    labeled: list[OpenLoader]
+    unlabeled: list[OpenLoader]
     uses_validation: bool
     notes: list[str]
 
@@ -58,7 +58,7 @@ class CalibrationData:
         return CalibrationData(first, second, same_loader or same_examples, notes)
 
 
-def keys_of(sources: list[Source]) -> Column:
+def keys_of(sources: list[OpenLoader]) -> Column:
     return joined(source.keys for source in sources)
 
 

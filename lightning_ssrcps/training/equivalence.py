@@ -11,13 +11,13 @@ from torch import Tensor, nn
 
 from lightning_ssrcps.caveats import Caveat
 from lightning_ssrcps.inference import hooks
-from lightning_ssrcps.inference.caller import Caller
-from lightning_ssrcps.inference.calling import cast_inputs, has_forward, model_outputs, network_of
 from lightning_ssrcps.inference.layouts import HOOK
+from lightning_ssrcps.inference.model_outputs import has_forward, model_outputs, network_of
+from lightning_ssrcps.inference.modes import cast_inputs
 from lightning_ssrcps.inference.modules import Wrapper
-from lightning_ssrcps.inference.pipeline import Pipeline
+from lightning_ssrcps.inference.pipeline import Caller, Pipeline
 from lightning_ssrcps.inference.stepwise import all_logits, has_steps
-from lightning_ssrcps.training.traces import isolated_rng
+from lightning_ssrcps.reading.isolation import isolated_rng
 
 # Tolerances as shares of the largest output, in full and in half precision.
 SAME_CODE = 1e-4, 0.02

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import lightning.pytorch as pl
 
-from lightning_ssrcps.inference.calling import evaluating
+from lightning_ssrcps.inference.modes import evaluating
 from lightning_ssrcps.inference.modules import raw_outputs
-from lightning_ssrcps.training.traces import isolated_rng, without_logging
+from lightning_ssrcps.reading.isolation import isolated_rng, without_logging
 
 if TYPE_CHECKING:
     Callback = pl.Callback

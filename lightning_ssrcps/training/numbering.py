@@ -8,7 +8,7 @@ from torch.utils.data import default_collate
 
 from lightning_ssrcps.caveats import Caveat
 from lightning_ssrcps.evidence import Column, Table
-from lightning_ssrcps.training.loaders import Indexed, Source
+from lightning_ssrcps.reading.loaders import Indexed, OpenLoader
 
 PROBED_BATCHES = 4
 ROUNDING = 1e-4  # an output may depend this much on its place in a batch
@@ -21,7 +21,7 @@ UNSURE = Caveat(
 )
 
 
-def row_numbers(source: Source, rows: int) -> Column:
+def row_numbers(source: OpenLoader, rows: int) -> Column:
     """The dataset's indices, or the order of arrival for a stream and for a dataset of whole batches."""
     if not isinstance(source, Indexed):
         return np.arange(rows)
@@ -37,7 +37,7 @@ def row_numbers(source: Source, rows: int) -> Column:
 
 
 def check_order(
-    source: Source, table: Table, has_hooks: bool, read: Callable[[Source], Table]
+    source: OpenLoader, table: Table, has_hooks: bool, read: Callable[[OpenLoader], Table]
 ) -> list[Caveat]:
     """Read a few batches again, to see that the rows of `table` are in the order of their numbers."""
     features = table.part("outputs")["features"]

@@ -8,25 +8,25 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import nn
 
+from lightning_ssrcps.calibration.summaries import summarize
+from lightning_ssrcps.certificate.route import Route
 from lightning_ssrcps.evidence import Table
 from lightning_ssrcps.inference.batches import IMPUTED, count_examples, fields_of
-from lightning_ssrcps.inference.caller import Caller, Result
-from lightning_ssrcps.inference.calling import cast_floats, evaluating, form_of, unsqueezed
 from lightning_ssrcps.inference.hooks import copied
 from lightning_ssrcps.inference.layouts import HOOK, UnclearBatchError
-from lightning_ssrcps.inference.pipeline import Pipeline
-from lightning_ssrcps.inference.tensors import names_in_use
+from lightning_ssrcps.inference.model_outputs import form_of, unsqueezed
+from lightning_ssrcps.inference.modes import cast_floats, evaluating
+from lightning_ssrcps.inference.pipeline import Caller, Pipeline, Result
+from lightning_ssrcps.inference.weights.inventory import names_in_use
 from lightning_ssrcps.methods import get_method
-from lightning_ssrcps.route import Route
-from lightning_ssrcps.summaries import summarize
+from lightning_ssrcps.reading.example_hashes import UNKNOWN, content_hashes
+from lightning_ssrcps.reading.settings import Settings
 from lightning_ssrcps.tasks import infer_task
 from lightning_ssrcps.tasks.base import Task
 from lightning_ssrcps.training import equivalence
 from lightning_ssrcps.training.collection import Loaded
-from lightning_ssrcps.training.content import UNKNOWN, content_hashes
 from lightning_ssrcps.training.keeping import as_rows
-from lightning_ssrcps.training.readiness import check_ready
-from lightning_ssrcps.training.settings import Settings
+from lightning_ssrcps.training.rehearsal import check_ready
 from lightning_ssrcps.training.tokens import refuse_unshifted_labels, with_padding_marked
 
 # The batches of each sample on which a bare call is compared, from 0. They are few, since each costs a pass.

@@ -8,9 +8,9 @@ from torch import nn
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from lightning_ssrcps.caveats import Advice, Caveat
-from lightning_ssrcps.inference.fingerprint import fingerprint
+from lightning_ssrcps.inference.weights.fingerprint import fingerprint
+from lightning_ssrcps.training.delta_budget import OPEN_ENDED, Ledger
 from lightning_ssrcps.training.schedule import validations_ahead
-from lightning_ssrcps.training.sharing import OPEN_ENDED, Ledger
 
 SEPARATE = (
     "define `labeled_dataloader()`, or pass `labeled`, with examples that are not in the validation data"

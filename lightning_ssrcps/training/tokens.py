@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from lightning_ssrcps.inference.batches import fields_of
 from lightning_ssrcps.tasks import DenseSets, PerClass
 from lightning_ssrcps.tasks.base import Task
-from lightning_ssrcps.tasks.positions import class_dims_that_fit, mark_padding
+from lightning_ssrcps.tasks.outputs.positions import class_dims_that_fit, mark_padding
 
 
 def with_padding_marked(task: Task, model: nn.Module, batch: Any, outputs: Any) -> Any:

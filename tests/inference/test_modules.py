@@ -14,8 +14,9 @@ from lightning_ssrcps import (
     StaleCertificateError,
     certify,
 )
-from lightning_ssrcps.inference.calling import evaluating, model_outputs
-from lightning_ssrcps.inference.fingerprint import fingerprint
+from lightning_ssrcps.inference.model_outputs import model_outputs
+from lightning_ssrcps.inference.modes import evaluating
+from lightning_ssrcps.inference.weights.fingerprint import fingerprint
 from tests.inference.models import Layered, Recurrent
 from tests.support import classifier
 

@@ -132,7 +132,9 @@ def test_early_exit_holds_when_every_rule_is_just_too_risky(task, alpha, n, ties
 
 @pytest.mark.parametrize(("method", "n", "big_n"), [("auto", 600, 2000), ("auto", 600, 0), ("wsr", 200, 400)])
 def test_the_net_loss_holds_with_random_labels(method, n, big_n, trials, monkeypatch):
-    monkeypatch.setattr("lightning_ssrcps.calibration._advice", lambda *_: "")  # which is slow to estimate
+    monkeypatch.setattr(
+        "lightning_ssrcps.calibration.certifying._advice", lambda *_: ""
+    )  # which is slow to estimate
     rng, false = np.random.default_rng(4), 0
     task = EarlyExit(marginal=True, loss="net", grid=[0.95, 0.5])
     for _ in range(runs := trials(30)):

@@ -39,7 +39,7 @@ def begin(name):
 
 @pytest.mark.parametrize("name", CHOOSING)
 def test_chosen_labels_deliver_more_than_random_ones(name, monkeypatch):
-    monkeypatch.setattr("lightning_ssrcps.calibration._advice", lambda *_: "")
+    monkeypatch.setattr("lightning_ssrcps.calibration.certifying._advice", lambda *_: "")
     task, logits, labels, options = CHOOSING[name]
     budget, gain = options["budget"], 0
     for seed in range(4):
@@ -230,7 +230,7 @@ def test_finishing_early_keeps_what_has_been_shown():
 @pytest.mark.parametrize("size", [1, 2, 11, 49, 50, 61])
 @pytest.mark.parametrize("name", CHOOSING)
 def test_tiny_pools_give_a_certificate(name, size, monkeypatch):
-    monkeypatch.setattr("lightning_ssrcps.calibration._advice", lambda *_: "")
+    monkeypatch.setattr("lightning_ssrcps.calibration.certifying._advice", lambda *_: "")
     task, logits, labels, _ = CHOOSING[name]
     certificate = chosen(task, logits[:size], labels[:size], budget=12, alpha=0.4)
     assert certificate.n_labeled + certificate.n_unlabeled == size

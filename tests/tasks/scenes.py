@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from lightning_ssrcps.goals import make_goal
-from lightning_ssrcps.search import gather_evidence, search
-from lightning_ssrcps.summaries import summarize
+from lightning_ssrcps.calibration.finding import gather_evidence, make_goal, search
+from lightning_ssrcps.calibration.summaries import summarize
 
 
 def scenes(n, classes=4, side=6, seed=0, rare=1.0):

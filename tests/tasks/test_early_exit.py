@@ -5,11 +5,10 @@ import pytest
 import torch
 
 from lightning_ssrcps import CertificateWarning, EarlyExit, certify
+from lightning_ssrcps.calibration.finding import make_goal, search
 from lightning_ssrcps.evidence import Evidence
-from lightning_ssrcps.goals import make_goal
 from lightning_ssrcps.methods import METHODS
 from lightning_ssrcps.methods.base import Method, Verdict
-from lightning_ssrcps.search import search
 from lightning_ssrcps.tasks.base import Goal
 from tests import paper
 from tests.support import quietly, sequences, too_many

@@ -7,10 +7,9 @@ import pytest
 import torch
 
 from lightning_ssrcps import Certificate, CertificateWarning, certify
-from lightning_ssrcps.goals import make_goal
+from lightning_ssrcps.calibration.finding import gather_evidence, make_goal, search
+from lightning_ssrcps.calibration.summaries import summarize
 from lightning_ssrcps.methods import METHODS
-from lightning_ssrcps.search import gather_evidence, search
-from lightning_ssrcps.summaries import summarize
 from tests.support import quietly, too_many
 from tests.tasks.cases import CASES, SIZE
 

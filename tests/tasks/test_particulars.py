@@ -21,10 +21,9 @@ from lightning_ssrcps import (
     SelectiveClassification,
     certify,
 )
+from lightning_ssrcps.calibration.finding import make_goal, search
 from lightning_ssrcps.evidence import Evidence, Table
-from lightning_ssrcps.goals import make_goal
 from lightning_ssrcps.methods import METHODS
-from lightning_ssrcps.search import search
 from tests.support import classifier, quietly, too_many
 from tests.tasks.cases import CASES, cost, top_k, within
 

@@ -17,8 +17,8 @@ from lightning_ssrcps import (
     RegressionIntervals,
     certify,
 )
+from lightning_ssrcps.calibration.summaries import summarize
 from lightning_ssrcps.metrics import ClassCoverage, ExampleRecall
-from lightning_ssrcps.summaries import summarize
 from tests.support import classifier, quietly, too_many
 from tests.tasks.scenes import class_risks, lesions, mean_share, scenes, true_risks
 

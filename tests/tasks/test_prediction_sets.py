@@ -3,8 +3,8 @@ import pytest
 import torch
 
 from lightning_ssrcps import Certificate, PredictionSets, certify
+from lightning_ssrcps.calibration.finding import make_goal
 from lightning_ssrcps.evidence import Evidence
-from lightning_ssrcps.goals import make_goal
 from tests import paper
 from tests.support import classifier, quietly, too_many
 

@@ -7,7 +7,7 @@ import torch
 
 from lightning_ssrcps import Certificate, CertificateWarning, PerGroup, RegressionIntervals, certify
 from lightning_ssrcps.metrics import IntervalCoverage, IntervalWidth
-from lightning_ssrcps.tasks.dependence import serial_caveats
+from lightning_ssrcps.sample_checks.dependence import serial_caveats
 from tests.support import quietly, too_many
 from tests.tasks.scenes import true_risks
 

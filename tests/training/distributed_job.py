@@ -12,7 +12,7 @@ import torch
 from torch.utils import data
 
 from lightning_ssrcps import CertifiedModule, EarlyExit, PredictionSets, SSRCPSCallback, certify, metrics
-from lightning_ssrcps.training.ranks import world
+from lightning_ssrcps.reading.ranks import world
 from tests.support import classifier, quietly, recorded, sequences
 from tests.tasks.cases import CASES
 from tests.training.setups import UNLABELED, VAL, Data, Model, Passive, Stream, loader, trainer

@@ -20,7 +20,7 @@ from lightning_ssrcps import (
     StaleCertificateError,
     load_certificate,
 )
-from lightning_ssrcps.training import content
+from lightning_ssrcps.reading import example_hashes
 from tests.support import quietly, recorded
 from tests.training.setups import (
     QUIET,
@@ -146,7 +146,7 @@ def test_a_failing_dataset_leaves_training_bit_identical():
 
 
 def test_a_check_that_fails_is_recorded_and_stops_nothing(monkeypatch):
-    monkeypatch.setattr(content, "_hash_rows", lambda values: 1 / 0)
+    monkeypatch.setattr(example_hashes, "_hash_rows", lambda values: 1 / 0)
     with quietly():
         fit(callback := SSRCPSCallback())
     assert [caveat.code for caveat in callback.certificate.caveats] == ["unchecked"]

@@ -7,7 +7,7 @@ import torch
 from lightning.pytorch.callbacks import EarlyStopping, LambdaCallback, ModelCheckpoint
 
 from lightning_ssrcps import CertificateWarning, PredictionSets, SSRCPSCallback, certify, load_certificate
-from lightning_ssrcps.training.sharing import BRANCH, divisor_of
+from lightning_ssrcps.training.delta_budget import BRANCH, divisor_of
 from tests.support import quietly, recorded
 from tests.training.setups import TEST, TRAIN, UNLABELED, VAL, Data, Model, Stream, fit, loader, trainer
 

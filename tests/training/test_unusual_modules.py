@@ -9,7 +9,7 @@ import torch
 from torch import nn
 
 from lightning_ssrcps import CertifiedModule, CertifiedPredictor, SSRCPSCallback
-from lightning_ssrcps.training.content import content_hashes
+from lightning_ssrcps.reading.example_hashes import content_hashes
 from tests.support import quietly, recorded
 from tests.training.setups import QUIET, TEST, TRAIN, VAL, Data, Model, Passive, Steps, fit, loader, trainer
 

@@ -10,7 +10,7 @@ from typing import Any
 from safetensors.torch import load_file, save_file
 from torch import nn
 
-from lightning_ssrcps.inference.fingerprint import plain_name
+from lightning_ssrcps.inference.weights.fingerprint import plain_name
 from lightning_ssrcps.llm.models.wrappers import bare_model, has_head, uncompiled
 
 # The plain attributes by which PEFT's layers, and home-made ones, are scaled and switched.

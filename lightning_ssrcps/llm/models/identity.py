@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 
 from lightning_ssrcps.errors import StaleCertificateError
-from lightning_ssrcps.inference.fingerprint import fingerprint, plain_name
+from lightning_ssrcps.inference.weights.fingerprint import fingerprint, plain_name
 from lightning_ssrcps.llm.models import adapters
 from lightning_ssrcps.llm.prompts.texts import clean
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor, nn
 
-from lightning_ssrcps.inference.fingerprint import Deferred
+from lightning_ssrcps.inference.weights.fingerprint import Deferred
 
 if TYPE_CHECKING:
     from transformers import PreTrainedModel

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from lightning_ssrcps.errors import StaleCertificateError
-from lightning_ssrcps.inference.calling import evaluating
+from lightning_ssrcps.inference.modes import evaluating
 from lightning_ssrcps.llm.models import adapters, precision
 from lightning_ssrcps.llm.models.wrappers import bare_model, input_device
 from lightning_ssrcps.llm.prompts.prompt import Prompt

@@ -10,8 +10,7 @@ import torch
 from lightning_ssrcps.certificate import Certificate
 from lightning_ssrcps.errors import warn
 from lightning_ssrcps.llm.server.messages import Audits
-from lightning_ssrcps.monitoring.monitor import Monitor
-from lightning_ssrcps.monitoring.promises import relies_on_agreement
+from lightning_ssrcps.monitoring.monitor import Monitor, relies_on_agreement
 
 log = logging.getLogger("uvicorn.error")
 

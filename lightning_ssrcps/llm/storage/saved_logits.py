@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from lightning_ssrcps.files import atomic_write
-from lightning_ssrcps.inference.calling import evaluating
-from lightning_ssrcps.inference.fingerprint import fingerprint
+from lightning_ssrcps.inference.modes import evaluating
+from lightning_ssrcps.inference.weights.fingerprint import fingerprint
 from lightning_ssrcps.llm.classifier import TextClassifier
 from lightning_ssrcps.llm.models.identity import describe_unsaved, digest
 from lightning_ssrcps.llm.models.wrappers import input_device, offloaded

@@ -15,27 +15,21 @@ from lightning_ssrcps.bounds.checks import Array, check_between
 from lightning_ssrcps.evidence import Evidence, Table
 from lightning_ssrcps.methods.base import Method, Verdict, walk
 from lightning_ssrcps.methods.product import FEW_LABELS
+from lightning_ssrcps.search.candidates import checked_grid
+from lightning_ssrcps.search.steps import disagreement, net, published
+from lightning_ssrcps.search.steps.halting import Rule, accumulate, halt_steps, halted, scored
+from lightning_ssrcps.search.thresholds import from_log_odds, is_exact
 from lightning_ssrcps.tasks.base import Finding, Goal, Task, Threshold
-from lightning_ssrcps.tasks.cutoffs import from_log_odds, is_exact, top_log_odds
-from lightning_ssrcps.tasks.early_exit import disagreement, net, published
-from lightning_ssrcps.tasks.early_exit.halting import (
-    Exit,
-    Rule,
-    accumulate,
-    halt_steps,
-    halted,
-    read_logits,
-    scored,
-)
-from lightning_ssrcps.tasks.grids import checked_grid
-from lightning_ssrcps.tasks.inputs import (
-    as_float,
+from lightning_ssrcps.tasks.early_exit.outputs import Exit, last_steps, read_logits
+from lightning_ssrcps.tasks.outputs.arrays import as_float
+from lightning_ssrcps.tasks.outputs.checks import (
     check_finite,
     class_labels,
     class_probabilities,
     refuse_rows,
     sums_to_one,
     top_class,
+    top_log_odds,
 )
 
 
@@ -254,10 +248,6 @@ class EarlyExit(Task):
         if source.ndim == 3:
             source = _at(source, last_steps(self.parse(source)))
         return class_probabilities(source, len(outputs), outputs.shape[2])
-
-
-def last_steps(logits: Tensor) -> Tensor:
-    return (logits.amax(dim=2) > -math.inf).sum(dim=1) - 1
 
 
 def _at(values: Tensor, column: Tensor) -> Tensor:

@@ -1,0 +1,269 @@
+"""The record of a calibration, and its JSON."""
+
+import json
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
+
+import torch
+
+from lightning_ssrcps.bounds.checks import check_between
+from lightning_ssrcps.caveats import Caveat, as_caveat
+from lightning_ssrcps.certificate.applying import check_form, parse_in_graph, predict_in_graph
+from lightning_ssrcps.certificate.migration import upgrade
+from lightning_ssrcps.certificate.profile import Profile
+from lightning_ssrcps.certificate.route import Route
+from lightning_ssrcps.certificate.task_json import decode, encode
+from lightning_ssrcps.search.thresholds import Cutoff, as_tuple, is_exact, rounded
+from lightning_ssrcps.tasks.base import Task, Threshold
+from lightning_ssrcps.tasks.outputs.arrays import device_of, on_device
+from lightning_ssrcps.tasks.outputs.checks import is_captured
+
+FORMAT_VERSION = 2
+MAX_JSON_SIZE = 4 * 2**20
+MOST_PRINTED = 32  # thresholds. There may be one for each of a thousand classes.
+
+
+@dataclass(frozen=True, kw_only=True)
+class Certificate:
+    """A threshold, and the promise P(risk <= alpha) >= 1 - delta that comes with it.
+
+    Attributes:
+        threshold: a probability, or for some tasks a score. A tuple has one for each step or group.
+        cutoff: what the rule is applied with. It equals `threshold`, and may carry an exact value on a scale
+            that does not saturate. If `threshold` is replaced, the cutoff follows it.
+        certified: False if nothing passed, when `threshold` is the task's safe one, and always for
+            method="imputed".
+        finite_sample: False if the method gives no promise at this sample size.
+        test: the test that `method` ran on the chosen threshold.
+        n_labeled, n_unlabeled: the examples given, before any split.
+        unlabeled_worth: an estimate of the extra labels that would have helped as much as the unlabeled
+            data did. None where the method gives no estimate.
+        caveats: what weakens or voids the promise. Each is a string with a stable `code`.
+        delivers: what the rule is expected to give on average, such as "set_size".
+        disagreement: for early exit by `auto`, the upper bound that calibration put on the share of early
+            answers that differ from the full one, or alpha if that is greater.
+        shared_over: what delta was divided by, so that it covers a choice among validations.
+        classes: the width of the logits.
+        probabilities: whether the calibration outputs looked like probabilities, if that was recorded.
+        precision, fingerprint: the Trainer's precision and a hash of the weights, if a model was at hand.
+        profile: a summary of the outputs, against which a `Monitor` looks for drift.
+        route, tensors: how batches became outputs, and a hash of each tensor, if a callback issued it.
+        trace: a few numbers for plots.
+    """
+
+    task: Task
+    threshold: Threshold
+    certified: bool
+    alpha: float
+    delta: float
+    method: str
+    finite_sample: bool
+    n_labeled: int
+    n_unlabeled: int
+    test: str | None = None
+    unlabeled_worth: float | None = None
+    caveats: tuple[Caveat, ...] = ()
+    delivers: Mapping[str, float] = field(default_factory=dict, hash=False)
+    cutoff: Threshold = field(default=math.nan, repr=False)
+    disagreement: float | None = field(default=None, repr=False)
+    shared_over: int = 1
+    seed: int = 0
+    classes: int | None = None
+    probabilities: bool | None = field(default=None, repr=False)
+    precision: str | None = None
+    fingerprint: str | None = None
+    profile: Profile | None = field(default=None, repr=False)
+    route: Route | None = field(default=None, repr=False)
+    tensors: Mapping[str, str] = field(default_factory=dict, repr=False, hash=False)
+    trace: Mapping[str, tuple[float, ...]] = field(default_factory=dict, repr=False, hash=False)
+    format_version: int = FORMAT_VERSION
+
+    def __post_init__(self) -> None:
+        for name, kinds in _TYPES.items():
+            if type(getattr(self, name)) not in kinds:
+                raise ValueError(
+                    f"`{name}` must be of type {kinds[0].__name__}, got {getattr(self, name)!r:.60}."
+                )
+        if not isinstance(self.task, Task):
+            raise ValueError(f"`task` must be a task such as PredictionSets(), got {self.task!r:.60}.")
+        if min(self.n_labeled, self.n_unlabeled, self.shared_over - 1) < 0 or not math.isfinite(
+            self.unlabeled_worth or 0
+        ):
+            raise ValueError("A count is out of range.")
+        if not all(isinstance(caveat, str) for caveat in self.caveats):
+            raise ValueError("`caveats` must be strings.")
+        object.__setattr__(self, "caveats", tuple(map(as_caveat, self.caveats)))
+        check_between("alpha", self.alpha, *self.task.bounds)
+        check_between("delta", self.delta)
+        self.task.check_threshold(self.threshold)
+        if self.disagreement is not None and not 0 <= self.disagreement <= 1:
+            raise ValueError(f"`disagreement` must be between 0 and 1, got {self.disagreement}.")
+        if is_exact(self.threshold) or self.cutoff != self.threshold:
+            object.__setattr__(self, "cutoff", self.threshold)
+        object.__setattr__(self, "threshold", rounded(self.threshold))
+
+    def predict(self, outputs: Any, *, generator: torch.Generator | None = None) -> Any:
+        """Apply the rule to a model's outputs. Randomized scores draw from `generator`, or from torch's."""
+        if is_captured() and not self.task.stepwise:
+            parsed, refused = parse_in_graph(self.task, outputs)
+            self.check_classes(self.task.classes(parsed))
+            return predict_in_graph(self.task, parsed, refused, self.cutoff)
+        parsed = self.task.parse(outputs)
+        self.check_classes(self.task.classes(parsed))
+        check_form(self.task, parsed, self.probabilities)
+        return on_device(self.task.predict(parsed, self.cutoff, generator), device_of(outputs))
+
+    def check_classes(self, classes: int | None) -> None:
+        if self.classes is not None and self.classes != classes:
+            raise ValueError(f"The certificate is for outputs with {self.classes} classes, got {classes}.")
+
+    def with_task(self, task: Task | None) -> "Certificate":
+        """Put back the functions of a task that was stored without them. Its settings must match."""
+        if task is None or task == self.task:
+            return self
+        if encode(task) != encode(self.task):
+            raise ValueError(f"The certificate is for {self.task}, not for {task}.")
+        return replace(self, task=task)
+
+    def to_json(self) -> str:
+        data = {f.name: encode(getattr(self, f.name)) for f in fields(self)}
+        data["caveat_codes"] = [caveat.code for caveat in self.caveats]
+        data["cutoff"] = _write_cutoff(self.cutoff)
+        data["delivers"] = {name: encode(value) for name, value in self.delivers.items()}
+        data["profile"] = None if self.profile is None else self.profile.to_data()
+        data["route"] = None if self.route is None else self.route.to_data()
+        data["tensors"] = dict(self.tensors)
+        data["trace"] = {name: encode(values) for name, values in self.trace.items()}
+        return json.dumps(data, allow_nan=False)
+
+    @classmethod
+    def from_json(cls, text: str | bytes, *, task: Task | None = None) -> "Certificate":
+        """Read what `to_json` wrote. Pass `task` if it has functions of your own."""
+        if len(text) > MAX_JSON_SIZE:
+            raise ValueError(f"This is too large to be a certificate: over {MAX_JSON_SIZE:,} bytes.")
+        try:
+            data = json.loads(text)
+            version = data["format_version"]
+            if type(version) is not int or version < 1:
+                raise ValueError(f"`format_version` is {version!r:.60}")
+            certificate = cls(**_read_fields(upgrade(data))) if version <= FORMAT_VERSION else None
+        except (ValueError, TypeError, KeyError, AttributeError, OverflowError, RecursionError) as error:
+            cause = f"{error} is missing" if isinstance(error, KeyError) else str(error).rstrip(".")
+            raise ValueError(f"The certificate is truncated or malformed: {cause:.300}.") from error
+        if certificate is None:
+            raise ValueError(
+                f"The certificate has format {version}, newer than this release's {FORMAT_VERSION}. "
+                "Upgrade lightning_ssrcps."
+            )
+        return certificate.with_task(task)
+
+    def __str__(self) -> str:
+        promise = (
+            f"with probability at least {100 * (1 - self.delta):.10g}% over the calibration data, "
+            f"{self.task.describe()} is at most {self.alpha:g}."
+        )
+        if not self.certified:
+            claim = f"Not certified: nothing shows that {self.task.describe()} is at most {self.alpha:g}."
+        elif any(caveat.voids for caveat in self.caveats):
+            claim = f"Not guaranteed: the test passed, but a caveat below voids the promise that {promise}"
+        elif self.finite_sample:
+            claim = f"Certified: {promise}"
+        else:
+            claim = f"Certified for large samples only: {promise}"
+        values = [_short(value) for value in as_tuple(self.cutoff)]
+        if len(values) > MOST_PRINTED:
+            values[MOST_PRINTED:] = [f"and {len(values) - MOST_PRINTED:,} more"]
+        lines = [
+            claim,
+            f"Threshold: {', '.join(values)}",
+            f"Method: {self.method}" + (f" ({self.test})" if self.test else ""),
+            f"Data: {self.n_labeled:,} labeled and {self.n_unlabeled:,} unlabeled examples",
+        ]
+        if self.n_unlabeled and self.unlabeled_worth is not None:
+            lines[-1] += f", the latter worth about {float(f'{self.unlabeled_worth:.2g}'):,.0f} more labels"
+        if self.delivers:
+            lines.insert(2, f"Delivers: {', '.join(_delivery(*item) for item in self.delivers.items())}")
+        return "\n".join(lines + [f"Caveat: {caveat}" for caveat in self.caveats])
+
+
+_NONE = type(None)
+_TYPES: dict[str, tuple[type, ...]] = {
+    **dict.fromkeys(["certified", "finite_sample"], (bool,)),
+    **dict.fromkeys(["n_labeled", "n_unlabeled", "shared_over", "seed"], (int,)),
+    **dict.fromkeys(["test", "precision", "fingerprint"], (str, _NONE)),
+    "method": (str,),
+    "caveats": (tuple,),
+    "classes": (int, _NONE),
+    "probabilities": (bool, _NONE),
+    **dict.fromkeys(["unlabeled_worth", "disagreement"], (float, _NONE)),
+}
+_DELIVERIES = {
+    "set_size": "a mean set size of {:.3g}",
+    "accepted": "answers for {:.1%} of examples",
+    "flagged": "flags on {:.2%} of examples",
+    "share_read": "answers after {:.1%} of the steps on average",
+    "share_of_cost": "{:.1%} of the full cost",
+    "width": "a mean interval width of {:.4g}",
+}
+
+
+def _read_fields(data: dict[str, Any]) -> dict[str, Any]:
+    stored = {f.name: data.pop(f.name) for f in fields(Certificate)}
+    codes = data.pop("caveat_codes")
+    if data:
+        raise ValueError(f"the field {next(iter(data))!r} is unknown")
+    threshold = stored["threshold"]
+    return stored | {
+        "task": decode(stored["task"]),
+        "threshold": tuple(map(_number, threshold)) if isinstance(threshold, list) else _number(threshold),
+        "cutoff": _read_cutoff(stored["cutoff"], isinstance(threshold, list)),
+        "caveats": _read_caveats(stored["caveats"], codes),
+        "delivers": {name: _number(value) for name, value in stored["delivers"].items()},
+        "profile": None if stored["profile"] is None else Profile.from_data(stored["profile"]),
+        "route": None if stored["route"] is None else Route.from_data(stored["route"]),
+        "tensors": {name: str(digest) for name, digest in stored["tensors"].items()},
+        "trace": {name: tuple(map(_number, values)) for name, values in stored["trace"].items()},
+    }
+
+
+def _write_cutoff(cutoff: Threshold) -> Any:
+    """Each exact value is stored with the threshold that it belongs to, so that an edit of that shows."""
+    if not is_exact(cutoff):
+        return None
+    return [encode([float(q), q.exact] if isinstance(q, Cutoff) else [q]) for q in as_tuple(cutoff)]
+
+
+def _read_cutoff(stored: Any, is_tuple: bool) -> Threshold:
+    if stored is None:
+        return math.nan
+    cutoffs = tuple(_number(item[0]) if len(item) == 1 else Cutoff(*map(_number, item)) for item in stored)
+    return cutoffs if is_tuple or len(cutoffs) != 1 else cutoffs[0]
+
+
+def _read_caveats(texts: Any, codes: Any) -> tuple[Caveat, ...]:
+    if not isinstance(texts, list) or not all(isinstance(text, str) for text in texts):
+        raise ValueError("`caveats` must be strings")
+    if len(texts) != len(codes):
+        raise ValueError("`caveats` and `caveat_codes` differ in length")
+    return tuple(Caveat(code, text) for code, text in zip(codes, texts, strict=True))
+
+
+def _number(value: Any) -> float:
+    if (type(value) not in (int, float) and value not in ("inf", "-inf")) or math.isnan(float(value)):
+        raise ValueError(f"{value!r:.60} is not a number")
+    return float(value)
+
+
+def _short(value: float) -> str:
+    """Four digits, or as many as it takes to tell the value from 1."""
+    if isinstance(value, Cutoff) and math.isfinite(value.exact) and not 1e-300 < abs(value) < 1 - 1e-12:
+        return f"{value:.4g} (cutoff {value.exact:.6g})"
+    return f"1 - {1 - value:.3g}" if 0.9999 < value < 1 else f"{value:.4g}"
+
+
+def _delivery(name: str, value: float) -> str:
+    if name in _DELIVERIES:
+        return _DELIVERIES[name].format(value)
+    return f"{name.replace('_', ' ')} {value:.4g}"

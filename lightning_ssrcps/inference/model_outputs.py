@@ -1,0 +1,69 @@
+"""Getting the logits out of a model, in the same way for calibration and for serving."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from lightning_ssrcps.certificate.route import Form
+from lightning_ssrcps.inference.batches import count_examples
+from lightning_ssrcps.inference.stepwise import all_logits, mask_ended
+
+
+def model_outputs(model: Any, /, *inputs: Any, **named: Any) -> Any:
+    """The model's logits, from `forward`, or from the step protocol if it has no `forward`."""
+    model = network_of(model)
+    if not has_forward(model):
+        return all_logits(model, *inputs, **named)
+    outputs = logits_of(model(*inputs, **named))
+    if hasattr(model, "step_counts") and isinstance(outputs, Tensor) and outputs.ndim == 3:
+        return mask_ended(outputs, torch.as_tensor(model.step_counts(*inputs, **named)))
+    return outputs
+
+
+def network_of(model: nn.Module) -> Any:
+    """The model, or if it cannot be called, the child that holds all its parameters."""
+    if has_forward(model) or hasattr(model, "read_step"):
+        return model
+    count = len(list(model.parameters()))
+    for child in model.children():
+        if len(list(child.parameters())) == count:
+            return network_of(child)
+    raise TypeError(f"{type(model).__name__} has no `forward`. Give it one that returns logits.")
+
+
+def logits_of(outputs: Any) -> Any:
+    if isinstance(outputs, Mapping):
+        # "out" is torchvision's name for a segmentation's logits.
+        return next((outputs[key] for key in ("logits", "out") if key in outputs), outputs)
+    return getattr(outputs, "logits", outputs)
+
+
+def has_forward(model: nn.Module) -> bool:
+    """Lightning's base classes define a `forward` that only raises."""
+    return not str(getattr(model.forward, "__module__", "")).endswith((".core.module", ".modules.module"))
+
+
+def form_of(outputs: Any) -> Form:
+    """The shape of one example's part in each output tensor."""
+    if isinstance(outputs, tuple) or (isinstance(outputs, list) and not _is_ragged(outputs)):
+        return tuple(shape for item in outputs for shape in form_of(item))
+    if isinstance(outputs, list):
+        return (tuple(outputs[0].shape),)
+    shape = tuple(getattr(outputs, "shape", ()))
+    return (shape[1:],) if shape else ()
+
+
+def unsqueezed(outputs: Any, form: Form, batch: Any) -> Any:
+    """A `forward` that ends in `.squeeze()` drops the rows' dimension too, for a batch of one example."""
+    is_one_row = isinstance(outputs, Tensor) and len(form) == 1 and outputs.ndim == len(form[0])
+    if not is_one_row or outputs.shape != form[0]:
+        return outputs
+    parts = tuple(batch) if isinstance(batch, list) else batch  # a loader's [x, y] is not two examples
+    return outputs[None] if count_examples(parts) == 1 else outputs
+
+
+def _is_ragged(outputs: list[Any]) -> bool:
+    """Early exit takes a list with a tensor [steps, classes] for each row."""
+    return bool(outputs) and all(getattr(item, "ndim", 0) == 2 for item in outputs)

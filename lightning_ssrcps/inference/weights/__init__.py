@@ -1,0 +1,1 @@
+"""Binding a certificate to a model's weights."""

@@ -1,0 +1,1 @@
+"""The search for a halting rule, which has a threshold for each step."""

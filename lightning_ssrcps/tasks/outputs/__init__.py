@@ -1,0 +1,1 @@
+"""Reading and checking a model's outputs and the labels."""
