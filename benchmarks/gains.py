@@ -78,7 +78,7 @@ def cases() -> dict[str, Case]:
 
 def true_risks(case: Case, n: int, big_n: int, splits: int) -> np.ndarray:
     task = case.task
-    table = task.reduce(task.parse(case.outputs), case.labels)
+    table = task.reduce(task.outputs.parse(case.outputs), case.labels)
     found = certificates(task, case.outputs, case.labels, n, big_n, splits, alpha=case.alpha)
     return np.array([task.risk(table, one.cutoff) if one.certified else 0.0 for one in found])
 

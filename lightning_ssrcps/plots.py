@@ -12,10 +12,8 @@ from lightning_ssrcps.certificate import Certificate
 from lightning_ssrcps.errors import warn
 from lightning_ssrcps.monitoring.monitor import Monitor
 from lightning_ssrcps.search.thresholds import as_tuple, exact
-from lightning_ssrcps.tasks import PerClass, PerGroup
-from lightning_ssrcps.tasks.base import Task
+from lightning_ssrcps.training.base_classes import Callback
 from lightning_ssrcps.training.callback import SSRCPSCallback
-from lightning_ssrcps.training.lightning_api import Callback
 
 try:
     from matplotlib.axes import Axes
@@ -179,12 +177,9 @@ def _draw_steps(certificate: Certificate, left: Axes, right: Axes) -> None:
 
 def _draw_each(certificate: Certificate, axes: Axes) -> None:
     """The threshold of each group, class or target."""
-    task: Any = certificate.task
+    task = certificate.task
     values = np.array(certificate.threshold)
-    safe = (
-        np.array([exact(q) for q in as_tuple(certificate.cutoff)])
-        == getattr(task, "task", task).safe_threshold
-    )
+    safe = np.array([exact(q) for q in as_tuple(certificate.cutoff)]) == task.safe_threshold
     shown, places = np.where(np.isfinite(values), values, np.nan), np.arange(len(values))
     if len(values) > MAX_NAMED:
         axes.plot(places, shown, ".", color=CHOSEN)
@@ -193,20 +188,9 @@ def _draw_each(certificate: Certificate, axes: Axes) -> None:
         )
         return
     axes.plot(shown, places, "o", color=CHOSEN)
-    names = zip(_threshold_names(task, len(values)), safe, strict=True)
+    names = zip(task.name_thresholds(certificate.threshold), safe, strict=True)
     axes.set_yticks(places, [f"{name} (safe threshold)" if is_safe else name for name, is_safe in names])
     axes.set(xlabel="Threshold", ylim=(len(values) - 0.5, -0.5))
     if (shown > 0).all() and shown.max() > 100 * shown.min():  # targets on their own scales
         axes.set_xscale("log")
     axes.grid(axis="y", alpha=0.3)
-
-
-def _threshold_names(task: Task, count: int) -> list[str]:
-    if isinstance(task, PerClass):
-        return list(task.names or [f"class {index}" for index in range(count)])
-    if not isinstance(task, PerGroup):
-        return [f"target {index}" for index in range(count)]
-    if count == len(task.groups):
-        return list(task.groups)
-    targets = _threshold_names(task.task, count // len(task.groups))
-    return [f"{group}, {target}" for group in task.groups for target in targets]

@@ -9,6 +9,7 @@ import pytest
 import lightning_ssrcps
 from lightning_ssrcps import bounds, caveats, llm, metrics, plots
 from lightning_ssrcps.llm.models.loading import Source
+from lightning_ssrcps.tasks.base import TASKS
 from tests.llm import tiny
 from tests.support import quietly
 
@@ -29,9 +30,7 @@ def blocks(page):
 )
 def test_snippets(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(
-        "lightning_ssrcps.tasks.base.Task.registry", dict(lightning_ssrcps.tasks.Task.registry)
-    )
+    monkeypatch.delitem(TASKS, "Margin", raising=False)
     # Tiny models and made-up texts stand in for the hub's models and the reader's data.
     monkeypatch.setattr(Source, "load_tokenizer", lambda self: tiny.tokenizer())
     monkeypatch.setattr(Source, "load_model", lambda self, dtype, causal: tiny.model(head=not causal))

@@ -1,5 +1,7 @@
 """The exact bound for values that are 0 or 1."""
 
+import math
+
 import numpy as np
 import scipy
 from numpy.typing import ArrayLike
@@ -23,3 +25,12 @@ def clopper_pearson(values: ArrayLike, delta: float) -> float:
 def binomial_bound(errors: int, n: int, delta: float) -> float:
     """Clopper-Pearson from counts."""
     return 1.0 if errors >= n else float(scipy.special.betainccinv(errors + 1, n - errors, delta))
+
+
+def fewest_to_pass(alpha: float, delta: float) -> int:
+    """The least n with (1 - alpha)^n < delta. With fewer examples, not even a sample with no loss passes.
+
+    >>> fewest_to_pass(alpha=0.1, delta=0.1)
+    22
+    """
+    return math.floor(math.log(delta) / math.log1p(-alpha)) + 1

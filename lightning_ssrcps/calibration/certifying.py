@@ -14,9 +14,10 @@ from lightning_ssrcps.certificate.profile import Profile
 from lightning_ssrcps.errors import warn
 from lightning_ssrcps.evidence import Evidence, Table
 from lightning_ssrcps.methods import get_method
-from lightning_ssrcps.sample_checks.drift import DRIFT, drifted
+from lightning_ssrcps.sample_checks.drift import same_distribution
+from lightning_ssrcps.search.base import Finding, Goal
 from lightning_ssrcps.search.thresholds import as_tuple, rounded
-from lightning_ssrcps.tasks.base import Finding, Goal, Task
+from lightning_ssrcps.tasks.base import Task
 
 PROBABILITIES = (
     "The outputs look like probabilities, but are read as logits. The certificate holds for outputs of this "
@@ -30,6 +31,8 @@ NO_GUARANTEE = Caveat(
     "The method takes imputed labels for true ones, and guarantees nothing. It is for comparison.",
 )
 GUARANTEES = {"finite-sample": (), "asymptotic": (ASYMPTOTIC,), "none": (NO_GUARANTEE,)}
+# Each takes what was noted of the labeled and of the unlabeled outputs, and yields caveats.
+SAMPLE_CHECKS = (same_distribution,)
 
 
 def certify(
@@ -101,8 +104,8 @@ def calibrate(
         trace["labeled_only"] = as_tuple(rounded(baseline.threshold))
 
     caveats += finding.caveats
-    if len(evidence.unlabeled) and drifted(labeled, unlabeled):
-        caveats.append(DRIFT)
+    used = labeled.part("outputs"), unlabeled.part("outputs") if len(evidence.unlabeled) else Table()
+    caveats += [caveat for check in SAMPLE_CHECKS for caveat in check(*used)]
     warnings += caveats
     if finding.test is None:
         warnings.append(_advice(task, goal, evidence, seed))

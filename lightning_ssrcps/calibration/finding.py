@@ -6,11 +6,12 @@ import numpy as np
 
 from lightning_ssrcps.evidence import Evidence, Table
 from lightning_ssrcps.methods import get_method
-from lightning_ssrcps.tasks.base import Finding, Goal, Task
+from lightning_ssrcps.search.base import Finding, Goal
+from lightning_ssrcps.tasks.base import Task
 
 
 def gather_evidence(task: Task, goal: Goal, labeled: Table, unlabeled: Table) -> Evidence:
-    if not len(labeled) and (task.needs_labels(goal.method) or not len(unlabeled)):
+    if not len(labeled) and (task.search.needs_labels(goal.method) or not len(unlabeled)):
         raise ValueError(
             f"There are no labeled examples, which {type(task).__name__} needs with method="
             f'{goal.method.name!r}. Only EarlyExit with method="auto" can do with unlabeled ones alone.'
@@ -35,20 +36,20 @@ def search(task: Task, goal: Goal, evidence: Evidence, seed: int) -> Finding:
     n, big_n = len(evidence.true), len(evidence.unlabeled)
     labeled_order, draws = rng.permutation(n), rng.random(n)
     evidence = evidence.rows(labeled_order, rng.permutation(big_n))
-    if goal.method.imputation != "expected" or task.always_draws:
+    if goal.method.imputation != "expected" or task.search.always_draws:
         # One draw an example serves its true and its imputed label.
         tables = [(evidence.true, draws), (evidence.imputed, draws), (evidence.unlabeled, rng.random(big_n))]
         evidence = Evidence(*(task.realize(table, u) if len(table) else table for table, u in tables))
-    return task.search(evidence, goal)
+    return task.search.run(task, evidence, goal)
 
 
 def make_goal(task: Task, method: str, alpha: float, delta: float, delta_split: float | None) -> Goal:
     if not isinstance(task, Task):
         raise TypeError(f"`task` must be a task such as PredictionSets() or EarlyExit(), got {task!r:.80}.")
     if method == "binary" and delta_split is None:
-        delta_split = task.delta_split
+        delta_split = task.search.delta_split
     chosen = get_method(method, delta_split)
-    task.check(chosen, alpha)
+    task.search.check(task, chosen, alpha)
     return Goal(chosen, alpha, delta)
 
 

@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from lightning_ssrcps.bounds.binomial import fewest_to_pass
 from lightning_ssrcps.bounds.checks import check_between
 from lightning_ssrcps.calibration.finding import check_seed, gather_evidence, make_goal, search
 from lightning_ssrcps.calibration.summaries import summarize_arrays
 from lightning_ssrcps.evidence import Evidence
-from lightning_ssrcps.tasks.base import Goal, Support, Task
+from lightning_ssrcps.search.base import Goal, Support
+from lightning_ssrcps.tasks.base import Task
 
 MIN_REACH = 20_000  # labels that the search goes up to at least
 MAX_BYTES = 2**26  # of one resample, which cuts both searches short where the rows are as wide as a mask's
@@ -74,7 +76,7 @@ def plan(
     check_seed(seed)
     check_between("trials", trials, 0, math.inf)
     if slack is not None:
-        check_between("slack", slack, 0, alpha - task.bounds[0])
+        check_between("slack", slack, 0, alpha - task.loss_kind.bounds[0])
     tables = summarize_arrays(
         task, goal.method, (logits, labels, imputed), (unlabeled_logits, unlabeled_imputed)
     )
@@ -90,7 +92,9 @@ def estimate(task: Task, goal: Goal, evidence: Evidence, slack: float | None, tr
     found = _resampled(task, goal, evidence, slack, trials, seed)
     # Early exit that certifies nothing lacks examples rather than labels. Labels make its rule bolder.
     labels_help = slack is not None or not task.stepwise
-    return replace(found, choosing_helps=task.can_choose_labels and labels_help and found.more_labeled != 0)
+    return replace(
+        found, choosing_helps=task.search.can_choose_labels and labels_help and found.more_labeled != 0
+    )
 
 
 def _resampled(
@@ -100,12 +104,14 @@ def _resampled(
     goal = replace(goal, first_pass=slack is None, traced=False)
     # Both samples come from one pool, or their chance difference would act as drift.
     pool = Evidence(evidence.true, evidence.imputed, evidence.imputed)
-    if not task.needs_labels(goal.method) and n < min(big_n, 100):
+    if not task.search.needs_labels(goal.method) and n < min(big_n, 100):
         pool = Evidence(*[evidence.unlabeled] * 3)
 
-    support = task.support(pool.true)
-    low, high = (0, 1) if task.stepwise else task.bounds  # a cautious exit loses 0, also for the net loss
-    needed = math.ceil(math.log(goal.delta) / math.log1p(-(goal.alpha - low) / (high - low)))  # with no loss
+    support = task.search.support(task, pool.true)
+    low, high = (
+        (0, 1) if task.stepwise else task.loss_kind.bounds
+    )  # a cautious exit loses 0, also for the net loss
+    needed = fewest_to_pass((goal.alpha - low) / (high - low), goal.delta)
     # Far enough for a risk just under alpha, and for the few examples that count to multiply.
     wanted = max(32 * n, 8 * needed * len(pool.true) // (support.size or len(pool.true)))
     row_bytes = sum(
@@ -113,7 +119,7 @@ def _resampled(
     )
     room = MAX_BYTES // row_bytes
     limit = min(max(MIN_REACH, wanted), max(room, 2 * n))
-    unlabeled_limit = MAX_UNLABELED if task.needs_labels(goal.method) else max(MAX_UNLABELED, limit)
+    unlabeled_limit = MAX_UNLABELED if task.search.needs_labels(goal.method) else max(MAX_UNLABELED, limit)
     unlabeled_limit = min(unlabeled_limit, max(room, big_n))
     big_n = min(big_n, unlabeled_limit)
     obstacle = _shortage(support, needed, n)

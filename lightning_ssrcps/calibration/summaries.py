@@ -22,8 +22,8 @@ def summarize(
 
     The parts are "true" if there are labels, "imputed" if the method uses them, and "outputs" for checks.
     """
-    outputs = task.parse(outputs)
-    main = task.main_output(outputs)
+    outputs = task.outputs.parse(outputs)
+    main = task.outputs.main_output(outputs)
     labels, imputed = beside(main, labels, "labels"), beside(main, imputed, "imputed labels")
     imputation = method.imputation if method else "none"
     tables = []
@@ -42,7 +42,7 @@ def summarize(
 
 def in_chunks(task: Task, outputs: Any, *others: Tensor | None) -> Iterator[tuple[Any, ...]]:
     """The first row's number, and slices of parsed outputs and of `others`, small enough to reduce."""
-    main = task.main_output(outputs)
+    main = task.outputs.main_output(outputs)
     size = max(CHUNK // max(main[:1].numel(), 1), 1)
     for start in range(0, len(main), size):
         yield start, *(_slice(values, slice(start, start + size)) for values in (outputs, *others))
@@ -53,7 +53,7 @@ def summarize_arrays(
 ) -> tuple[Table, Table]:
     """Summaries of (outputs, labels, imputed) and of (outputs, imputed), as `certify` takes them."""
     (outputs, labels, imputed), (other_outputs, other_imputed) = labeled, unlabeled
-    if outputs is None and labels is not None and other_outputs is None and task.outputs_optional:
+    if outputs is None and labels is not None and other_outputs is None and task.outputs.optional:
         outputs = labels
     if (outputs is None) != (labels is None):
         raise ValueError("Pass both `logits` and `labels`, or neither. The rest goes in `unlabeled_logits`.")
@@ -68,12 +68,12 @@ def summarize_arrays(
 
 def _profile(task: Task, outputs: Any, imputed: Tensor | None) -> Table:
     """A few numbers an example that show drift, a change of form, or probabilities given for logits."""
-    rows = len(task.main_output(outputs))
-    suspect = task.looks_like_probabilities(_slice(outputs, slice(8)))
+    rows = len(task.outputs.main_output(outputs))
+    suspect = task.outputs.looks_like_probabilities(_slice(outputs, slice(8)))
     return Table(
         {
-            "features": task.features(outputs).float(),
-            "classes": np.full(rows, task.classes(outputs) or 0, dtype=np.int32),
+            "features": task.outputs.features(outputs).float(),
+            "classes": np.full(rows, task.outputs.classes(outputs) or 0, dtype=np.int32),
             "probabilities": np.full(rows, suspect),
             "form": np.full(rows, _form(imputed), dtype=np.int8),
         }

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from lightning_ssrcps.errors import warn
-from lightning_ssrcps.tasks.base import Task, Threshold
+from lightning_ssrcps.search.thresholds import Threshold
+from lightning_ssrcps.tasks.base import Task
 from lightning_ssrcps.tasks.outputs.checks import REFUSED, sums_to_one
 
 FEW_VALUES = 8  # fewer logits than this may all lie between 0 and 1 by chance
@@ -23,12 +24,12 @@ GIVEN_LOGITS = (
 
 def check_form(task: Task, outputs: Any, calibrated_on_probabilities: bool | None) -> None:
     """Warn if parsed outputs are not of the form that was calibrated on. None is taken for logits."""
-    main = task.main_output(outputs)
+    main = task.outputs.main_output(outputs)
     if not len(main):
         return
     rows = slice(max(SAMPLE_VALUES // max(main[0].numel(), 1), 1))
     sample = tuple(part[rows] for part in outputs) if isinstance(outputs, tuple) else outputs[rows]
-    given_probabilities = task.looks_like_probabilities(sample)
+    given_probabilities = task.outputs.looks_like_probabilities(sample)
     if calibrated_on_probabilities:
         if not given_probabilities:
             warn(GIVEN_LOGITS)
@@ -40,11 +41,11 @@ def parse_in_graph(task: Task, outputs: Any) -> tuple[Any, Tensor]:
     """The parsed outputs, and the rows that `task.parse` would have refused."""
     REFUSED.append([])
     try:
-        parsed = task.parse(outputs)
+        parsed = task.outputs.parse(outputs)
     finally:
         masks = REFUSED.pop()
     # A maximum lets NaN through in torch, but may drop it in another runtime.
-    masks.append(task.main_output(parsed).isnan())
+    masks.append(task.outputs.main_output(parsed).isnan())
     rows = [mask if mask.ndim == 1 else mask.flatten(1).any(dim=1) for mask in masks]
     return parsed, torch.stack(rows).any(dim=0)
 
@@ -52,11 +53,16 @@ def parse_in_graph(task: Task, outputs: Any) -> tuple[Any, Tensor]:
 def predict_in_graph(task: Task, parsed: Any, refused: Tensor, threshold: Threshold) -> Tensor:
     """The rule's prediction, with the safe answer in the refused rows."""
     prediction = task.predict(parsed, threshold)
-    safe = task.predict(_harmless_row(parsed), task.safest(threshold))
+    safe = task.predict(_harmless_row(parsed), safest(task, threshold))
     refused = refused.reshape(-1, *[1] * (prediction.ndim - 1))
     if prediction.dtype == torch.bool:  # ONNX Runtime has no `where` for booleans
         return (refused & safe) | (~refused & prediction)
     return torch.where(refused, safe, prediction)
+
+
+def safest(task: Task, threshold: Threshold) -> Threshold:
+    """The threshold of the same shape that gives the safe answer, such as the set of all classes."""
+    return (task.safe_threshold,) * len(threshold) if isinstance(threshold, tuple) else task.safe_threshold
 
 
 def _harmless_row(parsed: Any) -> Any:

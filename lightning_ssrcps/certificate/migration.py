@@ -1,6 +1,10 @@
 """Bringing the JSON of an earlier release up to the present format. The decisions never change."""
 
+from dataclasses import replace
 from typing import Any
+
+from lightning_ssrcps.caveats import Caveat
+from lightning_ssrcps.tasks.base import Task
 
 # Format 1 stored only a caveat's text. These phrases are frozen with it.
 FORMAT_1_PHRASES = {
@@ -42,6 +46,33 @@ def upgrade_callback_state(state: dict[str, Any], name: str) -> dict[str, Any]:
         return state
     watchers = [{"text": text, "own_metric": f"'{name}/" in text} for text in state["selection"]]
     return state | {"watchers": watchers, "ledger": {}}
+
+
+def may_hide_selection(callback_state: dict[str, Any]) -> bool:
+    """Format 1 kept no record of a selection that `planned_validations` paid for."""
+    return callback_state.get("selection") == []
+
+
+def upgrade_pickled(state: dict[str, Any]) -> dict[str, Any]:
+    """The attributes of a certificate that any release pickled, without those that have a default."""
+    if state["format_version"] > 1:
+        return state
+    caveats = tuple(Caveat(_format_1_code(text), text) for text in state["caveats"])
+    return state | {"caveats": caveats, "task": _task_as_promised(state["task"])}
+
+
+def _task_as_promised(task: Any) -> Any:
+    """`_as_promised`, for a task that is an object already."""
+    if isinstance(task, tuple):
+        return tuple(map(_task_as_promised, task))
+    if not isinstance(task, Task):
+        return task
+    changes = {
+        name: _task_as_promised(getattr(task, name)) for name in ("task", "also") if hasattr(task, name)
+    }
+    if getattr(task, "control", None) == "fnr":
+        changes["count_empty"] = True
+    return replace(task, **changes)  # type: ignore[type-var]
 
 
 def _from_format_1(data: dict[str, Any]) -> dict[str, Any]:

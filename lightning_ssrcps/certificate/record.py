@@ -11,12 +11,12 @@ import torch
 from lightning_ssrcps.bounds.checks import check_between
 from lightning_ssrcps.caveats import Caveat, as_caveat
 from lightning_ssrcps.certificate.applying import check_form, parse_in_graph, predict_in_graph
-from lightning_ssrcps.certificate.migration import upgrade
+from lightning_ssrcps.certificate.migration import upgrade, upgrade_pickled
 from lightning_ssrcps.certificate.profile import Profile
 from lightning_ssrcps.certificate.route import Route
 from lightning_ssrcps.certificate.task_json import decode, encode
-from lightning_ssrcps.search.thresholds import Cutoff, as_tuple, is_exact, rounded
-from lightning_ssrcps.tasks.base import Task, Threshold
+from lightning_ssrcps.search.thresholds import Cutoff, Threshold, as_tuple, is_exact, rounded
+from lightning_ssrcps.tasks.base import Task
 from lightning_ssrcps.tasks.outputs.arrays import device_of, on_device
 from lightning_ssrcps.tasks.outputs.checks import is_captured
 
@@ -95,23 +95,28 @@ class Certificate:
         if not all(isinstance(caveat, str) for caveat in self.caveats):
             raise ValueError("`caveats` must be strings.")
         object.__setattr__(self, "caveats", tuple(map(as_caveat, self.caveats)))
-        check_between("alpha", self.alpha, *self.task.bounds)
+        check_between("alpha", self.alpha, *self.task.loss_kind.bounds)
         check_between("delta", self.delta)
-        self.task.check_threshold(self.threshold)
+        self.task.name_thresholds(self.threshold)
         if self.disagreement is not None and not 0 <= self.disagreement <= 1:
             raise ValueError(f"`disagreement` must be between 0 and 1, got {self.disagreement}.")
         if is_exact(self.threshold) or self.cutoff != self.threshold:
             object.__setattr__(self, "cutoff", self.threshold)
         object.__setattr__(self, "threshold", rounded(self.threshold))
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle of an earlier release lacks the fields that came later."""
+        Certificate.__init__(self, **upgrade_pickled(state))
+        object.__setattr__(self, "format_version", FORMAT_VERSION)
+
     def predict(self, outputs: Any, *, generator: torch.Generator | None = None) -> Any:
         """Apply the rule to a model's outputs. Randomized scores draw from `generator`, or from torch's."""
         if is_captured() and not self.task.stepwise:
             parsed, refused = parse_in_graph(self.task, outputs)
-            self.check_classes(self.task.classes(parsed))
+            self.check_classes(self.task.outputs.classes(parsed))
             return predict_in_graph(self.task, parsed, refused, self.cutoff)
-        parsed = self.task.parse(outputs)
-        self.check_classes(self.task.classes(parsed))
+        parsed = self.task.outputs.parse(outputs)
+        self.check_classes(self.task.outputs.classes(parsed))
         check_form(self.task, parsed, self.probabilities)
         return on_device(self.task.predict(parsed, self.cutoff, generator), device_of(outputs))
 

@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from lightning_ssrcps.tasks.base import Task
+from lightning_ssrcps.tasks.base import TASKS, Task
 
 
 @dataclass(frozen=True)
@@ -48,12 +48,12 @@ def decode(data: Any) -> Any:
     if data.keys() == {"function"}:
         return MissingCode(str(data["function"]))
     kind = data.get("type")
-    if kind not in Task.registry:
+    if kind not in TASKS:
         raise ValueError(f"the task {kind!r} is unknown; import its class, or upgrade lightning_ssrcps")
-    for name in _switches(Task.registry[kind]):
+    for name in _switches(TASKS[kind]):
         if type(data.get(name, False)) is not bool:
             raise ValueError(f"`{name}` must be true or false")
-    return Task.registry[kind](**{name: decode(value) for name, value in data.items() if name != "type"})
+    return TASKS[kind](**{name: decode(value) for name, value in data.items() if name != "type"})
 
 
 def _switches(task: Any) -> list[str]:

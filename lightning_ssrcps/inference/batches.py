@@ -34,6 +34,15 @@ def fields_of(batch: Any) -> dict[Key, Any]:
     return {name: getattr(batch, name) for name in names if not name.startswith("_")}
 
 
+def named_tensor(batch: Any, name: str) -> Tensor | None:
+    """The tensor of that name in the batch, or in a dict that is one of its parts."""
+    fields = fields_of(batch)
+    for part in (fields, *fields.values()):
+        if isinstance(part, Mapping) and isinstance(part.get(name), Tensor):
+            return part[name]
+    return None
+
+
 def describe(batch: Any) -> str:
     parts = [f"{key!r}: {_summary(value)}" for key, value in fields_of(batch).items()]
     return f"{type(batch).__name__} {{{', '.join(parts[:12])}{', ...' if parts[12:] else ''}}}"

@@ -7,8 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from lightning_ssrcps.certificate.route import Form
-from lightning_ssrcps.inference.batches import count_examples
+from lightning_ssrcps.inference.batches import count_examples, named_tensor
+from lightning_ssrcps.inference.lightning_internals import is_lightnings_own
 from lightning_ssrcps.inference.stepwise import all_logits, mask_ended
+from lightning_ssrcps.tasks.base import Task
 
 
 def model_outputs(model: Any, /, *inputs: Any, **named: Any) -> Any:
@@ -42,7 +44,10 @@ def logits_of(outputs: Any) -> Any:
 
 def has_forward(model: nn.Module) -> bool:
     """Lightning's base classes define a `forward` that only raises."""
-    return not str(getattr(model.forward, "__module__", "")).endswith((".core.module", ".modules.module"))
+    return (
+        not is_lightnings_own(model.forward)
+        and getattr(model.forward, "__func__", None) is not nn.Module.forward
+    )
 
 
 def form_of(outputs: Any) -> Form:
@@ -62,6 +67,20 @@ def unsqueezed(outputs: Any, form: Form, batch: Any) -> Any:
         return outputs
     parts = tuple(batch) if isinstance(batch, list) else batch  # a loader's [x, y] is not two examples
     return outputs[None] if count_examples(parts) == 1 else outputs
+
+
+def with_padding_marked(task: Task, model: nn.Module, batch: Any, outputs: Any) -> Any:
+    """The outputs, marked by the batch's attention mask if the task has a use for it."""
+    mask = named_tensor(batch, "attention_mask")
+    marked = outputs if mask is None else task.outputs.with_padding_marked(outputs, mask)
+    return outputs if marked is outputs or _has_a_decoder(model) else marked
+
+
+def _has_a_decoder(model: nn.Module) -> bool:
+    """Then the attention mask is the encoder's, and says nothing about the logits."""
+    return any(
+        getattr(getattr(part, "config", None), "is_encoder_decoder", False) for part in model.modules()
+    )
 
 
 def _is_ragged(outputs: list[Any]) -> bool:

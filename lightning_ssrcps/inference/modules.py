@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from lightning_ssrcps.certificate import Certificate
 from lightning_ssrcps.errors import warn
-from lightning_ssrcps.inference import call_checks, hooks
+from lightning_ssrcps.inference import call_checks
 from lightning_ssrcps.inference.cascade import Shortcut, cascades_in
 from lightning_ssrcps.inference.files.checkpoints import (
     Location,
@@ -22,6 +22,7 @@ from lightning_ssrcps.inference.files.checkpoints import (
 from lightning_ssrcps.inference.files.onnx_files import write_onnx
 from lightning_ssrcps.inference.files.restoring import restore, restore_datamodule
 from lightning_ssrcps.inference.layouts import HOOK
+from lightning_ssrcps.inference.lightning_internals import allow_tracing, as_in_validation, datamodule_of
 from lightning_ssrcps.inference.model_outputs import model_outputs, network_of, unsqueezed
 from lightning_ssrcps.inference.modes import (
     cast_inputs,
@@ -56,6 +57,7 @@ class Wrapper(nn.Module):
     """A model and its certificate. It runs as it was calibrated: in eval mode, and in the same precision."""
 
     stepwise: ClassVar[bool]
+    datamodule: Any = None  # which a pickle of release 0.1 lacks
 
     def __init__(
         self,
@@ -72,10 +74,10 @@ class Wrapper(nn.Module):
             raise TypeError(
                 f"Expected a Certificate, got {certificate!r:.80}. For a file, use `from_checkpoint`."
             )
-        hooks.allow_tracing(model)
+        allow_tracing(model)
         self.model = model
         self.name = name
-        self.datamodule = hooks.datamodule_of(model) if datamodule is None else datamodule
+        self.datamodule = datamodule_of(model) if datamodule is None else datamodule
         self.certificate: Certificate | None = None
         self._raw = False
         if certificate is not None:
@@ -154,7 +156,7 @@ class Wrapper(nn.Module):
         if stepwise:
             caller.compute = self._read_steps
 
-        staged = hooks.as_in_validation(self.model, self.datamodule) if pipeline.hooks else nullcontext()
+        staged = as_in_validation(self.model, self.datamodule) if pipeline.hooks else nullcontext()
         with evaluating(self.model), raw_outputs(self.model), staged:
             if stepwise:
                 return pipeline.run(pipeline.prepare(batch, dataloader_idx)).outputs

@@ -16,12 +16,12 @@ from lightning_ssrcps.bounds.checks import Array
 from lightning_ssrcps.evidence import Column, Table
 from lightning_ssrcps.labeling.stream import Stream
 from lightning_ssrcps.methods.base import Verdict
+from lightning_ssrcps.search.base import Finding, Goal
 from lightning_ssrcps.search.steps.claims import Claims, Tally, spaced
 from lightning_ssrcps.search.steps.disagreement import PRIOR_RATE, Forecast, screened_rules
 from lightning_ssrcps.search.steps.halting import Screener
 from lightning_ssrcps.search.steps.path import pilot_levels, pilot_parts, rule_path
-from lightning_ssrcps.tasks.base import Finding, Goal
-from lightning_ssrcps.tasks.early_exit import EarlyExit
+from lightning_ssrcps.search.steps.rules import HaltingRules
 
 TEST = "disagreement with the full answer, times the loss on chosen labels"
 ROUNDS = (0.2, 0.3, 0.5, 1.0)  # each round's share of the labels that are left
@@ -31,17 +31,17 @@ HOPE = 0.8  # standard errors. A cut that is too near ends the walk, while one t
 HOPELESS = 1e-3  # the share of delta below which a test is given up
 
 
-def choose(task: EarlyExit, pool: Table, goal: Goal, budget: int) -> Generator[Column, Table, Finding]:
+def choose(search: HaltingRules, pool: Table, goal: Goal, budget: int) -> Generator[Column, Table, Finding]:
     """Yields rows of the pool, which must be in random order, and is sent their table with true labels."""
-    pool = task.scored(pool)
+    pool = search.scored(pool)
     steps = pool["score"].shape[1]
-    size = len(pool) // pilot_parts(steps, task.marginal)
+    size = len(pool) // pilot_parts(steps, search.marginal)
     pilot, rest = pool.rows(slice(size)), pool.rows(slice(size, None))
-    costs = task.step_costs(pool)
-    rules = _path(task, pilot, len(rest), goal, budget, costs) if size else []
+    costs = search.step_costs(pool)
+    rules = _path(search, pilot, len(rest), goal, budget, costs) if size else []
     if not rules:
-        return task.finding(None, pool, steps)
-    claims = Claims(rules, steps, task.marginal, task.loss_column)
+        return search.finding(None, pool, steps)
+    claims = Claims(rules, steps, search.marginal, search.loss_column)
     outlook = Outlook(claims, claims.tally(pilot), goal)
     stream, tested = Stream(0, len(rest), budget), claims.tally(rest)
     test = claims.test(outlook.pilot, tested, outlook.worth(stream), goal)
@@ -55,15 +55,15 @@ def choose(task: EarlyExit, pool: Table, goal: Goal, budget: int) -> Generator[C
         cut, reach = outlook.cut(stream), outlook.reach(stream, 0)
         rows = stream.take(tested.first <= cut, part)
         if len(rows):
-            losses = claims.losses(task.scored((yield size + rows)))
+            losses = claims.losses(search.scored((yield size + rows)))
             covered = np.where(claims.rule_of <= cut, losses, np.nan)  # past the cut, no sample is random
             test.update(covered, outlook.forecast_counts(stream, reach))
             outlook.learn(losses, cut)
 
     passed = claims.leading(test.passed)
     if not passed:
-        return task.finding(None, pool, steps)
-    return task.finding((claims.rule(passed - 1, test, tested, goal), Verdict(True, TEST)), pool, steps)
+        return search.finding(None, pool, steps)
+    return search.finding((claims.rule(passed - 1, test, tested, goal), Verdict(True, TEST)), pool, steps)
 
 
 class Outlook:
@@ -113,10 +113,10 @@ class Outlook:
 
 
 def _path(
-    task: EarlyExit, pilot: Table, total: int, goal: Goal, budget: int, costs: Array | None
+    search: HaltingRules, pilot: Table, total: int, goal: Goal, budget: int, costs: Array | None
 ) -> list[list[float]]:
-    levels = pilot_levels(pilot, task.levels)
-    if not task.marginal:
+    levels = pilot_levels(pilot, search.levels)
+    if not search.marginal:
         labeled = min(int(budget * PRIOR_RATE / goal.alpha), total)
         forecast = Forecast(goal, 0.9, PRIOR_RATE, PRIOR_SIZE / 4, len(pilot), labeled, total)
         return list(screened_rules(Screener(pilot, "differs", levels), forecast))

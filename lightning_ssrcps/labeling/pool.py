@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
+from lightning_ssrcps.bounds.binomial import fewest_to_pass
 from lightning_ssrcps.calibration import calibrate
 from lightning_ssrcps.calibration.certifying import PROBABILITIES, record
 from lightning_ssrcps.calibration.summaries import summarize
@@ -13,10 +15,8 @@ from lightning_ssrcps.caveats import Advice
 from lightning_ssrcps.certificate import Certificate
 from lightning_ssrcps.evidence import Column, Evidence, Table
 from lightning_ssrcps.labeling import disagreements, top_scores
-from lightning_ssrcps.labeling.worst_cases import with_worst_cases
-from lightning_ssrcps.tasks import EarlyExit
-from lightning_ssrcps.tasks.base import Finding, Goal, Task
-from lightning_ssrcps.tasks.threshold import ThresholdTask
+from lightning_ssrcps.search.base import Finding, Goal
+from lightning_ssrcps.tasks.base import Task
 
 SMALL_POOL = 50  # a fifth of fewer rows would be no pilot
 NEARLY_ALL = 0.8  # a budget that covers this share of the pool leaves nothing to choose
@@ -26,7 +26,7 @@ class Pool:
     def __init__(self, task: Task, outputs: Any, goal: Goal, budget: int, seed: int) -> None:
         self.task, self.goal, self.budget, self.seed = task, goal, budget, seed
         # A copy, since the user's array may be reused while the labels are awaited.
-        self.outputs = _each(task.parse(outputs), lambda part: part.to("cpu", copy=True))
+        self.outputs = _each(task.outputs.parse(outputs), lambda part: part.to("cpu", copy=True))
         self.summary = summarize(task, goal.method, self.outputs)
         if not len(self.summary):
             raise ValueError("There are no unlabeled examples to choose from.")
@@ -38,7 +38,7 @@ class Pool:
     def chooses(self) -> bool:
         """Whether the rows are chosen, rather than drawn at random."""
         has_choice = len(self) >= SMALL_POOL and self.budget < NEARLY_ALL * len(self)
-        return self.task.stepwise or (self.task.can_choose_labels and has_choice)
+        return self.task.stepwise or (self.task.search.can_choose_labels and has_choice)
 
     def reduce(self, rows: Column, labels: Column) -> Table:
         """The table of these rows with their labels, which this checks."""
@@ -56,11 +56,11 @@ class Pool:
             yield order[: self.budget]
             return None
         shuffled = self.summary.part("imputed").rows(order)
-        if isinstance(self.task, EarlyExit):
-            chooser = disagreements.choose(self.task, shuffled, self.goal, self.budget)
+        task: Any = self.task
+        if task.stepwise:
+            chooser = disagreements.choose(task.search, shuffled, self.goal, self.budget)
         else:
-            assert isinstance(self.task, ThresholdTask)
-            chooser = top_scores.choose(self.task, shuffled, self.goal, self.budget, rng)
+            chooser = top_scores.choose(task, shuffled, self.goal, self.budget, rng)
         try:
             rows = next(chooser)
             while True:
@@ -84,7 +84,7 @@ class Pool:
         return certificate, warnings
 
     def _advice(self, labeled: int) -> Advice:
-        needed = top_scores.fewest_labels(self.goal)
+        needed = fewest_to_pass(self.goal.alpha, self.goal.delta)
         if self.task.stepwise:
             remedy = "More unlabeled examples, or a larger alpha, would help most."
         elif self.budget < needed:
@@ -98,6 +98,30 @@ class Pool:
             f"Could not certify that {self.task.describe()} is at most {self.goal.alpha:g} from {labeled:,} "
             f"chosen labels among {len(self):,} examples, so the threshold is the safe one. {remedy}"
         )
+
+
+def skipped_rows(task: Task, labels: Tensor) -> Tensor:
+    """The rows that hold NaN, as None becomes, or -1 for a class."""
+    marks = labels.isnan()
+    if task.worst_case and task.outputs.has_class_labels and labels[0].numel() == 1:
+        marks |= labels.double() == -1
+    return marks.reshape(len(labels), -1).any(dim=1)
+
+
+def with_worst_cases(task: Task, outputs: Any, labels: Tensor) -> tuple[Any, Tensor]:
+    """Parsed outputs and labels, with the worst case in each skipped row."""
+    skipped = skipped_rows(task, labels)
+    if not skipped.any():
+        return outputs, labels
+    if task.worst_case is None or (task.outputs.has_class_labels and labels.ndim > 1):
+        raise ValueError(
+            f"A row was skipped, with None or NaN, but {type(task).__name__} has no worst case for labels of "
+            "this shape, and leaving the row out would bias the result. Give it a label."
+        )
+    outputs, labels = outputs.clone(), labels.clone()
+    outputs[skipped], worst = task.worst_case(outputs[skipped], labels[skipped])
+    labels[skipped] = worst.to(labels.dtype)
+    return outputs, labels
 
 
 def _each(outputs: Any, change: Any) -> Any:

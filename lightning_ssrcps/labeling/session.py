@@ -16,10 +16,10 @@ from lightning_ssrcps.certificate.task_json import encode
 from lightning_ssrcps.errors import RowError, warn
 from lightning_ssrcps.evidence import Column, Table
 from lightning_ssrcps.files import atomic_write
-from lightning_ssrcps.labeling.pool import Pool
+from lightning_ssrcps.labeling.pool import Pool, skipped_rows
 from lightning_ssrcps.labeling.storage import Saved
-from lightning_ssrcps.labeling.worst_cases import skipped_rows
-from lightning_ssrcps.tasks.base import Finding, Task
+from lightning_ssrcps.search.base import Finding
+from lightning_ssrcps.tasks.base import Task
 from lightning_ssrcps.tasks.outputs.arrays import as_tensor
 
 MANY_SKIPS = 0.1  # a larger share is worth a warning, since -1 may have been meant for a class
@@ -161,7 +161,7 @@ class Labeling:
         for name, value in self._options.items():
             if options[name] != value:
                 return f"{name} {value}"
-        given, own = task.parse(outputs).cpu(), self._pool.outputs
+        given, own = task.outputs.parse(outputs).cpu(), self._pool.outputs
         if given.shape != own.shape or not torch.allclose(given.to(own.dtype), own, atol=ROUNDING):
             return "other examples or another model"
         return None
@@ -231,7 +231,7 @@ class Labeling:
         self._next_round({})
 
     def _say_if_random(self) -> None:
-        if not self._pool.task.can_choose_labels:
+        if not self._pool.task.search.can_choose_labels:
             warn(
                 "Labeling asks for a random sample, since any example may bear on this task's risk. It "
                 "chooses rows only for early exit, cascades, precision and abstention."

@@ -11,16 +11,17 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from lightning_ssrcps.bounds.binomial import fewest_to_pass
 from lightning_ssrcps.bounds.checks import Array
 from lightning_ssrcps.evidence import Column, Table
 from lightning_ssrcps.labeling.counting import carried_level, most_errors
 from lightning_ssrcps.labeling.curves import Curves
 from lightning_ssrcps.labeling.stream import Stream
 from lightning_ssrcps.methods.exact import p_value
+from lightning_ssrcps.search.base import Finding, Goal
 from lightning_ssrcps.search.fixed_sequence import stretches
 from lightning_ssrcps.search.thresholds import Cutoff
-from lightning_ssrcps.search.top_scores import clean_runs
-from lightning_ssrcps.tasks.base import Finding, Goal
+from lightning_ssrcps.search.top_scores import TopScores, clean_runs
 from lightning_ssrcps.tasks.threshold import ThresholdTask
 
 TEST = "the exact test on chosen labels"
@@ -49,17 +50,13 @@ class Round(NamedTuple):
         return np.append(0, errors.cumsum())[counts], counts, clean_runs(order, errors)[counts]
 
 
-def fewest_labels(goal: Goal) -> int:
-    """With fewer, not even a sample with no error passes."""
-    return math.floor(math.log(goal.delta) / math.log1p(-goal.alpha)) + 1
-
-
 def choose(
     task: ThresholdTask, pool: Table, goal: Goal, budget: int, rng: np.random.Generator
 ) -> Generator[Column, Table, Finding]:
     """Yields rows of the pool, which must be in random order, and is sent their table with true labels."""
-    scores, size = np.asarray(task.ranking(pool)), len(pool) // PILOT_PARTS
-    if min(budget, len(pool) - size) < fewest_labels(goal):
+    assert isinstance(task.search, TopScores)
+    scores, size = pool[task.search.column], len(pool) // PILOT_PARTS
+    if min(budget, len(pool) - size) < fewest_to_pass(goal.alpha, goal.delta):
         return Finding(task.safe_threshold)
     curves = Curves(scores[:size], goal.alpha, rng)
 
@@ -71,7 +68,7 @@ def choose(
         return errors
 
     unasked, by_rank = np.ones(size, dtype=bool), np.argsort(-scores[:size], kind="stable")
-    count = int(min(SCOUTING * budget, budget / 2 - fewest_labels(goal)))
+    count = int(min(SCOUTING * budget, budget / 2 - fewest_to_pass(goal.alpha, goal.delta)))
     for _ in range(2 if count > 0 else 0):
         rows = np.unique(by_rank[(_near_the_limit(curves, count) * size).astype(int)])
         rows = rows[unasked[rows]]
@@ -127,7 +124,9 @@ class Walk:
         # Near the top the pilot has few rows, so a start may turn out to select too few labels to pass.
         counts, in_pilot = np.maximum(counts, 0.1), self.curves.shares * self.curves.size
         noise = np.sqrt((1 / in_pilot + 1 / counts) * np.maximum(1 - counts / labels, 1e-6))
-        enough = scipy.special.ndtr(np.log(counts / (fewest_labels(self.goal) - 0.5)) / noise)
+        enough = scipy.special.ndtr(
+            np.log(counts / (fewest_to_pass(self.goal.alpha, self.goal.delta) - 0.5)) / noise
+        )
         chances = (values[:, later] * enough).max(axis=0)
         if not chances.any():  # no walk looks promising, so start as early as a clean sample could pass
             return int(np.argmax(enough.diagonal() > 0.5))

@@ -31,4 +31,4 @@ def exits_so_far(
         even = torch.zeros_like(known[max(known)])
         rows.append(torch.stack([known.get(step, even) for step in range(len(text.ends))]))
     # Not `certificate.predict`, whose checks on a user's outputs would misread the even logits.
-    return certificate.task.predict(certificate.task.parse(rows), certificate.cutoff, None)
+    return certificate.task.predict(certificate.task.outputs.parse(rows), certificate.cutoff, None)

@@ -1,15 +1,13 @@
-"""What a method is, what it sees, and the walk that strings its tests together."""
+"""What a method is, and what it sees."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal, NamedTuple, TypeVar
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from lightning_ssrcps.bounds.checks import Array
-
-Candidate = TypeVar("Candidate")
 
 
 @dataclass(frozen=True)
@@ -55,17 +53,3 @@ class Method:
     needs_binary: bool = False
     # A quick test that passes only what `test` does, and can only get harder as a loss grows.
     shortcut: Callable[[Losses, float, float], bool] | None = None
-
-
-def walk(trials: Iterable[tuple[Candidate, Verdict]]) -> list[tuple[Candidate, Verdict]]:
-    """Fixed-sequence testing: the candidates that pass before the first failure.
-
-    A false certificate must pass the first true null in the order, so each test gets the whole of delta,
-    whether or not the risk is monotone. `trials` is lazy: nothing past the failure is computed.
-    """
-    passed = []
-    for candidate, verdict in trials:
-        if not verdict.passed:
-            break
-        passed.append((candidate, verdict))
-    return passed

@@ -104,15 +104,15 @@ class Monitor:
             again: these outputs were given before without labels, so they must not count twice for drift.
         """
         task, state = self.certificate.task, self._state
-        parsed = task.parse(outputs)
-        self.certificate.check_classes(task.classes(parsed))
-        labels = beside(task.main_output(parsed), labels, "labels")
+        parsed = task.outputs.parse(outputs)
+        self.certificate.check_classes(task.outputs.classes(parsed))
+        labels = beside(task.outputs.main_output(parsed), labels, "labels")
         with torch.no_grad():
             parts = []
             for start, chunk, truth in in_chunks(task, parsed, labels):
                 with rows_from(start):
                     parts.append(
-                        (task.features(chunk).float().numpy(force=True), self._watched(chunk, truth))
+                        (task.outputs.features(chunk).float().numpy(force=True), self._watched(chunk, truth))
                     )
         for features, watched in parts:
             if watched is not None:

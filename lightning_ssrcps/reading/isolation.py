@@ -1,29 +1,52 @@
-"""Keeping the callback's passes from leaving a trace on training."""
+"""Keeping a pass over the data from leaving a trace on the model or on its training."""
 
 import random
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from lightning_ssrcps.inference.modes import evaluating
+from lightning_ssrcps.inference.modules import raw_outputs
 from lightning_ssrcps.inference.weights.inventory import same_values
 
 LARGEST_BUFFER = 2**20  # elements. Larger ones are frozen weights or tables, and too costly to copy.
 
 
 @contextmanager
+def as_a_side_pass(model: nn.Module, device: torch.device) -> Iterator[None]:
+    """Run the model as a validation would, and leave no trace, not even in the random state."""
+    with isolated_rng(device), evaluating(model), raw_outputs(model), without_logging(model):
+        yield
+
+
+def saved_rng(device: torch.device) -> Callable[[], None]:
+    """A function that puts the random generators back as they are now."""
+    states = random.getstate(), np.random.get_state(), torch.get_rng_state()
+    backend: Any = getattr(torch, device.type, None)  # such as torch.cuda or torch.mps
+    on_device = backend.get_rng_state(device) if hasattr(backend, "get_rng_state") else None
+
+    def rewind() -> None:
+        random.setstate(states[0])
+        np.random.set_state(states[1])
+        torch.set_rng_state(states[2])
+        if on_device is not None:
+            backend.set_rng_state(on_device, device)
+
+    return rewind
+
+
+@contextmanager
 def isolated_rng(device: torch.device) -> Iterator[None]:
     """Lightning's own helper does not put the generators back if an error is raised."""
-    with ExitStack() as restore:
-        restore.callback(random.setstate, random.getstate())
-        restore.callback(np.random.set_state, np.random.get_state())
-        restore.callback(torch.set_rng_state, torch.get_rng_state())
-        backend = getattr(torch, device.type, None)  # such as torch.cuda or torch.mps
-        if backend is not None and hasattr(backend, "get_rng_state"):
-            restore.callback(backend.set_rng_state, backend.get_rng_state(device), device)
+    rewind = saved_rng(device)
+    try:
         yield
+    finally:
+        rewind()
 
 
 @contextmanager

@@ -1,19 +1,19 @@
 """Reading each example of a loader exactly once, with the work shared among ranks."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import chain, islice
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch.utils import data
 
 from lightning_ssrcps.evidence import Column
+from lightning_ssrcps.inference.lightning_internals import is_a, users_sampler
 from lightning_ssrcps.reading.example_hashes import content_hashes
 from lightning_ssrcps.reading.ranks import exchange, world
-from lightning_ssrcps.training.lightning_api import users_sampler
 
 PLAIN_SAMPLERS = (data.SequentialSampler, data.RandomSampler, data.DistributedSampler)
 REPEATS = (
@@ -82,6 +82,57 @@ class Streamed:
 
 
 OpenLoader = Indexed | Streamed
+
+
+@dataclass
+class CalibrationData:
+    """The labeled and the unlabeled loaders. An example that two of them share is read from the first."""
+
+    labeled: list[OpenLoader]
+    unlabeled: list[OpenLoader]
+    keys: Column  # of all their examples, as far as those are known
+    notes: list[str]
+
+    @classmethod
+    def open(cls, labeled: list[Any], unlabeled: list[Any], limit: int | None = None) -> Self:
+        """`limit` is the most batches to take from a labeled stream that has no length."""
+        opened = {
+            "labeled": [open_source(loader, "labeled", limit) for loader in labeled],
+            "unlabeled": [open_source(loader, "unlabeled") for loader in unlabeled],
+        }
+        notes, seen = [], joined([])
+        for role, sources in opened.items():
+            for source in sources:
+                if not isinstance(source, Indexed):
+                    continue
+                if not len(source.indices):
+                    raise ValueError(f"The {role} loader is empty. Give it examples, or leave it out.")
+                keys = source.keys
+                fresh = ~np.isin(keys, seen, assume_unique=True)
+                source.indices, seen = source.indices[fresh], joined([seen, keys[fresh]])
+                if not fresh.all():
+                    notes.append(
+                        f"{np.sum(~fresh):,} examples are in two calibration loaders, and count once."
+                    )
+        return cls(opened["labeled"], opened["unlabeled"], seen, notes)
+
+
+def flatten(loaders: Any) -> list[Any]:
+    """The single loaders in a list, dict or CombinedLoader, whose modes repeat or drop examples."""
+    if is_a(loaders, "CombinedLoader"):
+        return list(loaders.flattened)
+    items = list(loaders.values()) if isinstance(loaders, Mapping) else loaders
+    if isinstance(items, list | tuple) and items and all(_is_loader(item) for item in items):
+        return [loader for item in items for loader in flatten(item)]
+    return [] if loaders is None else [loaders]
+
+
+def _is_loader(value: Any) -> bool:
+    """A list may also be a loader itself, holding batches."""
+    if isinstance(value, list | tuple | Mapping):
+        items = list(value.values() if isinstance(value, Mapping) else value)
+        return bool(items) and all(_is_loader(item) for item in items)
+    return hasattr(value, "__iter__") and not hasattr(value, "shape") and not isinstance(value, str)
 
 
 def open_source(loader: Any, role: str, limit: int | None = None) -> OpenLoader:

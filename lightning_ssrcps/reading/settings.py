@@ -8,7 +8,8 @@ from lightning_ssrcps.bounds.checks import check_between
 from lightning_ssrcps.calibration.finding import check_seed, make_goal
 from lightning_ssrcps.inference.layouts import Keys
 from lightning_ssrcps.methods import get_method
-from lightning_ssrcps.tasks.base import Goal, Task
+from lightning_ssrcps.search.base import Goal
+from lightning_ssrcps.tasks.base import Task
 
 
 @dataclass(frozen=True)

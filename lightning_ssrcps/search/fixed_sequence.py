@@ -1,20 +1,30 @@
 """The order in which candidates are tested, and the level of each test. docs/methods.md has the proofs."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import accumulate
-from typing import NamedTuple
+from typing import TypeVar
 
 import numpy as np
 
 from lightning_ssrcps.bounds.checks import Array
 from lightning_ssrcps.methods.base import Verdict
 
+Tested = TypeVar("Tested")
 NUDGE = 0.01  # how far into a stretch its candidate lies, so that rounding cannot move a tie across it
 
 
-class Candidate(NamedTuple):
-    threshold: float
-    anchor: float  # where the surrogate is taken. It need not be exact, so neighbours share one.
+def walk(trials: Iterable[tuple[Tested, Verdict]]) -> list[tuple[Tested, Verdict]]:
+    """Fixed-sequence testing: the candidates that pass before the first failure.
+
+    A false certificate must pass the first true null in the order, so each test gets the whole of delta,
+    whether or not the risk is monotone. `trials` is lazy: nothing past the failure is computed.
+    """
+    passed = []
+    for candidate, verdict in trials:
+        if not verdict.passed:
+            break
+        passed.append((candidate, verdict))
+    return passed
 
 
 def walk_from(

@@ -11,6 +11,7 @@ from typing import Self
 
 import scipy
 
+Threshold = float | tuple[float, ...]
 LARGE = 1e30  # stands in for infinite log-odds, so that there are cutoffs on both sides of them
 
 

@@ -1,4 +1,4 @@
-"""Walks for a risk among the examples whose score reaches the threshold, such as 1 - precision.
+"""`TopScores`: for a risk among the examples whose score reaches the threshold, such as 1 - precision.
 
 The highest thresholds select too few examples for any test to pass. So a walk starts where a sample with no
 errors first can, and others start later, in case the top scores hold errors. docs/methods.md has the proofs.
@@ -6,17 +6,22 @@ errors first can, and others start later, in case the top scores hold errors. do
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from lightning_ssrcps.bounds.binomial import fewest_to_pass
 from lightning_ssrcps.bounds.checks import Array
-from lightning_ssrcps.evidence import Column
+from lightning_ssrcps.evidence import Column, Evidence, Table
+from lightning_ssrcps.methods.auto import EXACT
 from lightning_ssrcps.methods.base import Losses, Verdict
 from lightning_ssrcps.methods.exact import p_value
+from lightning_ssrcps.search import pilots
+from lightning_ssrcps.search.base import Family, Finding, Goal, Support
 from lightning_ssrcps.search.candidates import quantile_grid, resolution
 from lightning_ssrcps.search.fixed_sequence import NUDGE, walk_from
-from lightning_ssrcps.tasks.base import Goal
+from lightning_ssrcps.search.grid import Course, Grid, is_free, risk_curve
 
 
 class Ladder(NamedTuple):
@@ -40,6 +45,69 @@ BY_COUNT = Ladder(growth=4, first=0.5, second=0.4)
 # A pilot tells only the count to expect. Its first start often falls short, so the second is close behind.
 BY_PILOT = Ladder(growth=2.5, first=0.3, second=0.6)
 MARGIN = 1.2  # a pilot's first start aims this far above the count that it needs
+MANY_ERRORS = 50  # a walk that can take so many ends far from its starts, so their places matter little
+WORTH_A_PILOT = 0.3  # the share of the variance that must go, to make up for starts that a pilot only guesses
+
+
+@dataclass(frozen=True, kw_only=True)
+class TopScores(Grid):
+    """For a loss of 0 or 1 that the threshold does not change. It walks by count, or as a pilot lays out.
+
+    Args:
+        column: the column of a table that holds the scores, on the scale of `candidates`.
+    """
+
+    column: str
+    pilot: pilots.Pilot = pilots.inputs
+
+    can_choose_labels: ClassVar[bool] = True
+
+    def run(self, task: Family, evidence: Evidence, goal: Goal) -> Finding:
+        if not len(evidence.true) or not is_free(task, goal):
+            return super().run(task, evidence, goal)
+        pilot, rest = self.set_aside(task, evidence, goal)
+        costs_no_labels = len(rest.true) == len(evidence.true)
+        if costs_no_labels and _imputer_pays(task, pilot, pilot[self.column], rest, goal):
+            return self.walk(task, pilot, rest, goal)
+        return _by_count(task, evidence.true, evidence.true[self.column], goal)
+
+    def lay_out(self, task: Family, pilot: Table, evidence: Evidence, goal: Goal) -> Course:
+        course = super().lay_out(task, pilot, evidence, goal)
+        if not len(pilot):
+            return course
+        sizes = len(evidence.true), len(evidence.unlabeled)
+        return course._replace(starts=_starts_by_pilot(pilot[self.column], course.values, *sizes, goal))
+
+    def support(self, task: Family, table: Table) -> Support:
+        scores, wrong = table[self.column], task.loss(table, task.safe_threshold) > 0
+        if task.loss_kind.counted:
+            return Support(int(np.sum(~wrong)), task.loss_kind.counted)
+        return Support(int(np.sum(scores > scores[wrong].max(initial=-math.inf))))
+
+
+def _imputer_pays(task: Family, pilot: Table, scores: Array, rest: Evidence, goal: Goal) -> bool:
+    """Whether the pilot's surrogate varies enough among the top examples, down to where it expects alpha."""
+    expected = task.loss(pilot, task.safe_threshold)[np.argsort(-scores)]
+    fits = np.flatnonzero(expected.cumsum() <= goal.alpha * np.arange(1, len(expected) + 1))
+    if not len(fits):
+        return False
+    # An imputer that only restates the score may just be overconfident, which would look like a perfect one.
+    errors = goal.alpha * len(rest.true) * (fits[-1] + 1) / len(expected)
+    if errors < MANY_ERRORS and np.all(np.diff(expected) > -1e-9):
+        return False
+    variance = expected[: fits[-1] + 1].var()
+    usable = len(rest.unlabeled) / (len(rest.unlabeled) + len(rest.true))
+    return bool(usable * variance >= WORTH_A_PILOT * goal.alpha * (1 - goal.alpha))
+
+
+def _by_count(task: Family, table: Table, scores: Array, goal: Goal) -> Finding:
+    value = walk_by_count(scores, task.loss(table, task.safe_threshold), goal)
+    selected = len(table) if value is None else int(np.sum(scores >= value))
+    trace = risk_curve(task, table, np.sort(scores)[::-1], selected) if goal.traced else {}
+    if value is None:
+        return Finding(task.safe_threshold, trace=trace)
+    test = EXACT if goal.method.imputation == "expected" else "Clopper-Pearson on the labels"
+    return Finding(task.cutoff(value), test, 0.0, trace=trace)
 
 
 def walk_by_count(scores: Array, errors: Column, goal: Goal) -> float | None:
@@ -49,7 +117,7 @@ def walk_by_count(scores: Array, errors: Column, goal: Goal) -> float | None:
     """
     n = len(scores)
     scores, p_values = _top_p_values(scores, errors > 0, goal)
-    first = math.floor(math.log(BY_COUNT.first * goal.delta) / math.log1p(-goal.alpha)) + 1
+    first = fewest_to_pass(goal.alpha, BY_COUNT.first * goal.delta)
     starts = BY_COUNT.starts(first, n)
     # A start lies at the very end of the thresholds that select its count, so that count comes twice.
     counts = np.sort(np.append(np.arange(n + 1), list(starts)))
@@ -70,24 +138,24 @@ def walk_by_count(scores: Array, errors: Column, goal: Goal) -> float | None:
     return float(nudged if nudged > highest_out else lowest_in)
 
 
-def conditional_grid(scores: Array, n: int) -> Array:
+def top_score_grid(scores: Array, n: int) -> Array:
     """Descending thresholds that follow a pilot's scores. The last selects every example."""
     grid = quantile_grid(scores, resolution(n))[::-1]
     return np.append(grid[grid > scores.min()], -math.inf)
 
 
-def conditional_starts(scores: Array, grid: Array, n: int, big_n: int, goal: Goal) -> dict[int, float]:
+def _starts_by_pilot(scores: Array, grid: Array, n: int, big_n: int, goal: Goal) -> dict[int, float]:
     """Places in `grid` to walk from, by a pilot's scores, each with its share of delta."""
     expected = n * (1 - np.searchsorted(np.sort(scores), grid) / len(scores))
     starts: dict[int, float] = {}
-    first = math.ceil(MARGIN * _fewest_to_pass(n, big_n, goal))
+    first = math.ceil(MARGIN * _needed_by_method(n, big_n, goal))
     for count, share in BY_PILOT.starts(first, n).items():
         place = len(grid) - 1 if count == n else int(np.argmax(expected >= count))
         starts[place] = starts.get(place, 0) + share
     return starts
 
 
-def _fewest_to_pass(n: int, big_n: int, goal: Goal) -> int:
+def _needed_by_method(n: int, big_n: int, goal: Goal) -> int:
     """How many of n labeled examples the method needs at the first start, if it sees no loss at all."""
     count = 1
     while count < n:
@@ -96,7 +164,7 @@ def _fewest_to_pass(n: int, big_n: int, goal: Goal) -> int:
             break
         count = math.ceil(1.1 * count)
     # A normal bound passes any clean sample, though one error would then end its walk.
-    return max(count, math.ceil(math.log(goal.delta) / math.log1p(-goal.alpha)))
+    return max(count, fewest_to_pass(goal.alpha, goal.delta))
 
 
 def _top_p_values(scores: Array, errors: Column, goal: Goal) -> tuple[Array, Array]:

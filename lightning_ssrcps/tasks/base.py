@@ -1,47 +1,19 @@
 """The interface between a task and everything else."""
 
-import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
-from lightning_ssrcps.bounds.checks import Array, check_between
+from lightning_ssrcps.bounds.checks import Array
 from lightning_ssrcps.caveats import Caveat
+from lightning_ssrcps.compatibility import adopt_old_members
 from lightning_ssrcps.evidence import Evidence, Table
-from lightning_ssrcps.methods.base import Method
-from lightning_ssrcps.tasks.outputs.checks import class_logits, class_probabilities, sums_to_one
-
-Threshold = float | tuple[float, ...]
-
-
-@dataclass(frozen=True)
-class Goal:
-    """P(risk <= alpha) >= 1 - delta, shown by `method`."""
-
-    method: Method
-    alpha: float
-    delta: float
-    first_pass: bool = False  # stop at the first candidate that passes: enough to know that one would
-    traced: bool = True  # keep a few numbers for plots
-
-    def __post_init__(self) -> None:
-        check_between("delta", self.delta)
-
-
-@dataclass(frozen=True)
-class Finding:
-    """The end of a search. With no `test`, nothing passed and the threshold is the safe one."""
-
-    threshold: Threshold
-    test: str | None = None
-    worth: float | None = None
-    caveats: tuple[Caveat, ...] = ()
-    trace: Mapping[str, Sequence[float]] = field(default_factory=dict)  # for plots
-    disagreement: float | None = None  # see `Certificate`
+from lightning_ssrcps.search.base import LossKind, Search
+from lightning_ssrcps.search.thresholds import Threshold
+from lightning_ssrcps.tasks.outputs.base import Outputs
+from lightning_ssrcps.tasks.outputs.checks import class_probabilities
 
 
 class Promise(NamedTuple):
@@ -52,95 +24,64 @@ class Promise(NamedTuple):
     bounds: tuple[float, float] = (0.0, 1.0)
 
 
-class Support(NamedTuple):
-    """The labeled examples that could speak for a threshold."""
-
-    size: int
-    kind: str | None = None  # what they are, as in "12 are positives", if that holds for any model
+TASKS: dict[str, type["Task"]] = {}  # by their names in a certificate's JSON
 
 
 class Task(ABC):
     """A family of prediction rules, and the risk to control. Subclasses are frozen dataclasses.
 
-    The defaults suit a task on class logits of shape [examples, classes].
+    A task declares three small objects, and gives its rule and its loss. The defaults suit class logits of
+    shape [examples, classes]. A task with one threshold has less to write: see `ThresholdTask`.
     """
 
-    registry: ClassVar[dict[str, type["Task"]]] = {}
     stepwise: ClassVar[bool] = False  # served by EarlyExitModule
-    outputs_optional: ClassVar[bool] = False  # the labels alone give the losses
-    always_draws: ClassVar[bool] = False  # `realize` is called for `auto` too
-    delta_split: ClassVar[float | None] = None  # the default of method="binary"
 
     def __init_subclass__(cls) -> None:
-        Task.registry.setdefault(cls.__name__, cls)
+        TASKS.setdefault(cls.__name__, cls)
+        if {"reduce", "loss", "weight", "scope"} & vars(cls).keys():
+            # What holds for the parent's loss need not hold for another.
+            cls.worst_case = vars(cls).get("worst_case")
+        adopt_old_members(cls)
 
-    # What is promised
+    # What it declares
 
+    @property
+    def outputs(self) -> Outputs:
+        """How a model's outputs are read. The other members take them as its `parse` returns them."""
+        return Outputs()
+
+    @property
+    def loss_kind(self) -> LossKind:
+        """The range of the loss, and what else the tests may rely on."""
+        return LossKind()
+
+    @property
     @abstractmethod
-    def describe(self) -> str:
-        """The risk, as the subject of "... is at most alpha"."""
-
-    @property
-    def is_binary(self) -> bool:
-        """Whether the loss is always 0 or 1."""
-        return True
-
-    @property
-    def bounds(self) -> tuple[float, float]:
-        """The range of the loss."""
-        return 0.0, 1.0
-
-    def check(self, method: Method, alpha: float) -> None:
-        check_between("alpha", alpha, *self.bounds)
-        if method.needs_binary and not self.is_binary:
-            raise ValueError(
-                f"method={method.name!r} needs a loss that is 0 or 1, which {self.describe()} is not. "
-                'Use method="auto".'
-            )
-
-    def needs_labels(self, method: Method) -> bool:
-        return True
-
-    @property
-    def can_choose_labels(self) -> bool:
-        """Whether the outputs tell which examples bear on the risk, for `Labeling` to ask for."""
-        return False
+    def search(self) -> Search:
+        """Which thresholds are tested, and in what order."""
 
     # The rule
-
-    def parse(self, outputs: Any) -> Any:
-        """Check a model's outputs, and return them as the tensors that the other methods take."""
-        return class_logits(outputs)
-
-    def main_output(self, outputs: Any) -> Tensor:
-        return outputs
-
-    def classes(self, outputs: Any) -> int | None:
-        return outputs.shape[-1]
-
-    def looks_like_probabilities(self, outputs: Any) -> bool:
-        return sums_to_one(outputs)
-
-    def features(self, outputs: Any) -> Tensor:
-        """A few numbers an example, [examples, features], in which drift would show."""
-        main = self.main_output(outputs)
-        flat = main.reshape(len(main), -1)
-        peak, position = flat.max(dim=1)
-        return torch.stack([peak, flat[:, 0], position % (main.shape[-1] if main.ndim > 1 else 1)], dim=1)
 
     @abstractmethod
     def predict(self, outputs: Any, threshold: Any, generator: torch.Generator | None = None) -> Any:
         """Apply the rule to parsed outputs, in plain torch. The threshold may hold a `Cutoff`."""
 
-    def safest(self, threshold: Threshold) -> Threshold:
-        """The threshold of the same shape that gives the safe answer, such as the set of all classes."""
-        raise TypeError(f"{type(self).__name__} has no safe answer for a graph to give.")
+    @property
+    @abstractmethod
+    def safe_threshold(self) -> float:
+        """The threshold for when nothing can be certified. Where there are several, that of each."""
 
-    def check_threshold(self, threshold: Threshold) -> None:
+    def name_thresholds(self, threshold: Threshold) -> list[str]:
+        """What each entry of a threshold is for. It raises ValueError for one of another shape."""
         if isinstance(threshold, tuple):
             raise ValueError(f"{type(self).__name__} takes one threshold, got {len(threshold)}.")
+        return ["threshold"]
 
-    # From a batch of outputs to a few numbers an example
+    # The loss, from a batch of outputs to a few numbers an example
+
+    @abstractmethod
+    def describe(self) -> str:
+        """The risk, as the subject of "... is at most alpha"."""
 
     @abstractmethod
     def reduce(self, outputs: Any, labels: Tensor) -> Table:
@@ -160,19 +101,15 @@ class Task(ABC):
         """Fix the rule's own randomness, given one uniform draw an example."""
         return table
 
-    # Calibration and evaluation
+    # For rows that a labeler skips, a method `worst_case(outputs, labels)` may give outputs and labels whose
+    # risk is no lower than with any true label, at any threshold.
+    worst_case: ClassVar[Any] = None
+
+    # What is reported
 
     def review(self, evidence: Evidence) -> list[Caveat]:
         """What the evidence shows to be amiss. Its rows are still in the order that they were given in."""
         return []
-
-    @abstractmethod
-    def search(self, evidence: Evidence, goal: Goal) -> Finding:
-        """Find the boldest threshold that can be certified. The evidence is in random order."""
-
-    def support(self, table: Table) -> Support:
-        """How many of the labeled examples could speak for a threshold, for advice when none passes."""
-        return Support(len(table))
 
     @abstractmethod
     def risk(self, table: Table, threshold: Any) -> float:
@@ -184,7 +121,7 @@ class Task(ABC):
 
     def promise(self, index: int, alpha: float) -> Promise:
         """What is promised of one column of `example_losses`."""
-        return Promise(self.describe(), alpha, self.bounds)
+        return Promise(self.describe(), alpha, self.loss_kind.bounds)
 
     def measure(self, outputs: Any, threshold: Any) -> dict[str, Tensor]:
         """What the rule costs, such as the size of a set: one value an example, to be averaged."""
@@ -193,7 +130,3 @@ class Task(ABC):
     def delivers(self, evidence: Evidence, threshold: Any) -> dict[str, float]:
         """The means of `measure`, estimated from the calibration data. `Evidence.inputs` suits most tasks."""
         return {}
-
-
-def mean_or_nan(values: Array) -> float:
-    return float(values.mean()) if len(values) else math.nan

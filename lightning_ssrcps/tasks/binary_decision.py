@@ -2,19 +2,22 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from lightning_ssrcps.bounds.checks import Array
 from lightning_ssrcps.evidence import Column, Evidence, Table
-from lightning_ssrcps.methods.base import Method
+from lightning_ssrcps.search import pilots
+from lightning_ssrcps.search.base import Goal, LossKind, Search
 from lightning_ssrcps.search.candidates import log_odds_grid, quantile_grid, resolution
+from lightning_ssrcps.search.jumps import Jumps
 from lightning_ssrcps.search.thresholds import LARGE, Cutoff, exact, from_log_odds
-from lightning_ssrcps.search.top_scores import conditional_grid
-from lightning_ssrcps.tasks.base import Goal, Support
+from lightning_ssrcps.search.top_scores import TopScores, top_score_grid
 from lightning_ssrcps.tasks.outputs.arrays import as_float
+from lightning_ssrcps.tasks.outputs.base import Outputs
 from lightning_ssrcps.tasks.outputs.checks import class_labels, in_unit_range, refuse_rows
 from lightning_ssrcps.tasks.threshold import ThresholdTask
 
@@ -23,6 +26,26 @@ RISKS = {
     "precision": "the share of flagged examples that are negative (1 - precision)",
     "fpr": "the false-positive rate",
 }
+
+
+class BinaryLogits(Outputs):
+    """One or two logits an example."""
+
+    def parse(self, outputs: Any) -> Tensor:
+        logits = as_float(outputs, "logits")
+        logits = logits[:, None] if logits.ndim == 1 else logits
+        if logits.ndim != 2 or logits.shape[1] not in (1, 2):
+            raise ValueError(
+                f"BinaryDecision takes one or two logits an example, got shape {list(logits.shape)}."
+            )
+        refuse_rows(
+            _log_odds(logits).isnan(),
+            "The logits contain NaN, or the same infinity for both classes. Check the model for divergence.",
+        )
+        return logits
+
+    def looks_like_probabilities(self, outputs: Tensor) -> bool:
+        return in_unit_range(outputs)
 
 
 @dataclass(frozen=True)
@@ -47,6 +70,21 @@ class BinaryDecision(ThresholdTask):
         if self.control not in RISKS:
             raise ValueError(f"`control` must be one of {list(RISKS)}, got {self.control!r}.")
 
+    @property
+    def outputs(self) -> Outputs:
+        return BinaryLogits()
+
+    @property
+    def loss_kind(self) -> LossKind:
+        counted = "negatives" if self.control == "fpr" else "positives"
+        return LossKind(by_label=self.control != "precision", counted=counted)
+
+    @property
+    def search(self) -> Search:
+        if self.control == "precision":
+            return TopScores(column="log_odds")
+        return Jumps(at=self._jumps, pilot=pilots.inputs, border_pilot=pilots.spare_inputs)
+
     def describe(self) -> str:
         return RISKS[self.control]
 
@@ -54,40 +92,8 @@ class BinaryDecision(ThresholdTask):
     def safe_threshold(self) -> float:
         return 0.0 if self.control == "recall" else math.inf
 
-    @property
-    def pilot(self) -> Literal["inputs"]:
-        return "inputs"
-
-    @property
-    def can_choose_labels(self) -> bool:
-        return self.control == "precision"
-
-    def check(self, method: Method, alpha: float) -> None:
-        super().check(method, alpha)
-        if method.needs_binary and self.control != "precision":
-            raise ValueError(
-                f"method={method.name!r} needs a loss that is 0 or 1 on examples that the input selects, but "
-                f'for {self.control} the label selects them. Use method="auto".'
-            )
-
     def rule_key(self) -> object:
         return BinaryDecision
-
-    def parse(self, outputs: Any) -> Tensor:
-        logits = as_float(outputs, "logits")
-        logits = logits[:, None] if logits.ndim == 1 else logits
-        if logits.ndim != 2 or logits.shape[1] not in (1, 2):
-            raise ValueError(
-                f"BinaryDecision takes one or two logits an example, got shape {list(logits.shape)}."
-            )
-        refuse_rows(
-            _log_odds(logits).isnan(),
-            "The logits contain NaN, or the same infinity for both classes. Check the model for divergence.",
-        )
-        return logits
-
-    def looks_like_probabilities(self, outputs: Tensor) -> bool:
-        return in_unit_range(outputs)
 
     def predict(self, outputs: Tensor, threshold: float, generator: Any = None) -> Tensor:
         score = _log_odds(outputs) if isinstance(threshold, Cutoff) else _probability(outputs)
@@ -127,25 +133,23 @@ class BinaryDecision(ThresholdTask):
 
     def candidates(self, pilot: Table, n: int, goal: Goal) -> Array:
         if self.control == "precision":
-            return conditional_grid(pilot["log_odds"], n)
+            return top_score_grid(pilot["log_odds"], n)
         grid = quantile_grid(pilot["log_odds"], resolution(n)) if len(pilot) else log_odds_grid(resolution(n))
         return grid if self.control == "recall" else grid[::-1]
 
-    def jumps(self, table: Table) -> Array | None:
-        return None if self.control == "precision" else table["log_odds"][self.weight(table) == 1]
+    def worst_case(self, outputs: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
+        if self.control != "precision":  # a positive that is always missed, or a negative always flagged
+            outputs = torch.zeros_like(outputs)
+            outputs[:, -1] = -math.inf if self.control == "recall" else math.inf
+        return outputs, torch.full_like(labels, int(self.control == "recall"))
 
-    def ranking(self, table: Table) -> Array | None:
-        return table["log_odds"] if self.control == "precision" else None
-
-    def support(self, table: Table) -> Support:
-        if self.control == "fpr":
-            return Support(int(np.sum(table["positive"] == 0)), "negatives")
-        return Support(int(table["positive"].sum()), "positives")
+    def _jumps(self, table: Table) -> Array:
+        return table["log_odds"][self.weight(table) == 1]
 
     def _belief(self, outputs: Tensor, imputed: Tensor | None) -> Tensor:
         if imputed is not None and not imputed.is_floating_point():
             return _labels(imputed, "imputed labels").double()
-        return _probability(outputs if imputed is None else self.parse(imputed))
+        return _probability(outputs if imputed is None else self.outputs.parse(imputed))
 
 
 def _log_odds(logits: Tensor) -> Tensor:

@@ -8,11 +8,44 @@ import torch
 from torch import Tensor
 
 from lightning_ssrcps.evidence import Table
+from lightning_ssrcps.search.base import LossKind
 from lightning_ssrcps.tasks.outputs.arrays import as_float, as_tensor
+from lightning_ssrcps.tasks.outputs.base import Outputs
 from lightning_ssrcps.tasks.outputs.checks import check_finite, class_probabilities
 from lightning_ssrcps.tasks.threshold import TabulatedTask
 
 SURROGATE_CLASSES = 10
+
+
+class AnyNumbers(Outputs):
+    """Numbers of any shape, with a row for each example."""
+
+    has_class_labels: ClassVar[bool] = False
+
+    def parse(self, outputs: Any) -> Tensor:
+        values = as_float(outputs, "outputs")
+        if not values.ndim:
+            raise ValueError("The outputs must have a row for each example, got a single number.")
+        check_finite(values, "outputs")
+        return values
+
+    def classes(self, outputs: Tensor) -> None:
+        return None
+
+    def looks_like_probabilities(self, outputs: Tensor) -> bool:
+        return False
+
+
+@dataclass(frozen=True)
+class ImputedLosses(AnyNumbers):
+    """A matrix [examples, candidates], which `check` sees to be in range."""
+
+    check: Callable[..., Tensor]
+
+    optional: ClassVar[bool] = True
+
+    def parse(self, outputs: Any) -> Tensor:
+        return self.check(as_tensor(outputs, "losses"), "losses", binary=False)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,8 +57,6 @@ class DeclaredLoss(TabulatedTask):
     loss_range: tuple[float, float] = (0.0, 1.0)
     binary: bool = False
 
-    safe_is_lossless: ClassVar[bool] = False
-
     def __post_init__(self) -> None:
         super().__post_init__()
         low, high = map(float, self.loss_range)
@@ -36,16 +67,12 @@ class DeclaredLoss(TabulatedTask):
         object.__setattr__(self, "safe", float(self.safe))
         object.__setattr__(self, "loss_range", (low, high))
 
+    @property
+    def loss_kind(self) -> LossKind:
+        return LossKind(self.loss_range, self.binary, safe_is_lossless=False)
+
     def describe(self) -> str:
         return self.name
-
-    @property
-    def is_binary(self) -> bool:
-        return self.binary
-
-    @property
-    def bounds(self) -> tuple[float, float]:
-        return self.loss_range
 
     @property
     def safe_threshold(self) -> float:
@@ -54,12 +81,6 @@ class DeclaredLoss(TabulatedTask):
     @property
     def levels(self) -> Sequence[float]:
         return self.grid or ()
-
-    def classes(self, outputs: Tensor) -> None:
-        return None
-
-    def looks_like_probabilities(self, outputs: Tensor) -> bool:
-        return False
 
     def _checked(self, losses: Tensor, what: str, binary: bool) -> Tensor:
         if losses.shape[1:] != (len(self.levels),):
@@ -108,15 +129,12 @@ class CustomRisk(DeclaredLoss):
     loss_fn: Callable[[Any, Tensor], Tensor]
     impute_fn: Callable[[Tensor], Tensor] | None = None
 
+    @property
+    def outputs(self) -> Outputs:
+        return AnyNumbers()
+
     def rule_key(self) -> object:
         return self.rule
-
-    def parse(self, outputs: Any) -> Tensor:
-        values = as_float(outputs, "outputs")
-        if not values.ndim:
-            raise ValueError("The outputs must have a row for each example, got a single number.")
-        check_finite(values, "outputs")
-        return values
 
     def predict(self, outputs: Tensor, threshold: float, generator: Any = None) -> Any:
         return self.rule(outputs, threshold)
@@ -165,10 +183,9 @@ class LossMatrix(DeclaredLoss):
     `certify(task, imputed_losses, losses, unlabeled_losses)`, or `certify(task, None, losses)`.
     """
 
-    outputs_optional: ClassVar[bool] = True
-
-    def parse(self, outputs: Any) -> Tensor:
-        return self._checked(as_tensor(outputs, "losses"), "losses", binary=False)
+    @property
+    def outputs(self) -> Outputs:
+        return ImputedLosses(self._checked)
 
     def predict(self, outputs: Tensor, threshold: float, generator: Any = None) -> Any:
         raise TypeError("A LossMatrix has no rule to apply. Use `certificate.threshold` in your own.")
@@ -180,4 +197,4 @@ class LossMatrix(DeclaredLoss):
         return outputs if imputed is None else imputed
 
     def surrogate(self, outputs: Tensor, imputed: Tensor | None) -> Table:
-        return Table({"losses": outputs if imputed is None else self.parse(imputed)})
+        return Table({"losses": outputs if imputed is None else self.outputs.parse(imputed)})

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -16,6 +16,7 @@ from lightning_ssrcps.tasks import sketches
 from lightning_ssrcps.tasks.missed_share import ShareTask, mean_size, sketch_table
 from lightning_ssrcps.tasks.outputs import positions
 from lightning_ssrcps.tasks.outputs.arrays import as_float, as_tensor
+from lightning_ssrcps.tasks.outputs.base import Outputs
 from lightning_ssrcps.tasks.outputs.checks import check_finite, refuse_rows
 
 CHUNK = 2**18  # logits at a time, so that their copies stay in cache
@@ -25,34 +26,12 @@ ROUNDING = 1e-5
 
 
 @dataclass(frozen=True)
-class DenseSets(ShareTask):
-    """At each position, the classes whose softmax probability reaches the threshold.
+class PositionLogits(Outputs):
+    """Logits for each class at each token or pixel."""
 
-    Logits are [examples, classes, ...] or have the classes in `class_dim`. Labels are class indices in the
-    same shape without that dimension. An example's loss is the share of its positions whose set misses the
-    label: positions are never taken for independent examples. Logits of -inf for every class mark padding.
+    class_dim: int
 
-    Args:
-        class_dim: 1 for segmentation, and -1 for logits [examples, tokens, classes].
-        ignore_index: the label, or labels, of positions that do not count. NaN never does.
-
-    >>> logits = torch.tensor([[[0.7, 0.2, 0.1], [0.4, 0.2, 0.4]]]).log()  # one sentence of two tokens
-    >>> DenseSets(class_dim=-1).predict(logits, threshold=0.3)
-    tensor([[[ True, False, False],
-             [ True, False,  True]]])
-    """
-
-    class_dim: int = 1
-    ignore_index: positions.IgnoreIndex = positions.PADDING
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if not isinstance(self.class_dim, Integral) or self.class_dim == 0:
-            raise ValueError(f"`class_dim` must be a dimension after the examples', got {self.class_dim!r}.")
-        object.__setattr__(self, "ignore_index", positions.checked_ignore_index(self.ignore_index))
-
-    def describe(self) -> str:
-        return "the mean share of an example's positions whose set misses the true class"
+    has_class_labels: ClassVar[bool] = False
 
     def parse(self, outputs: Any) -> Tensor:
         logits = as_tensor(outputs, "logits")
@@ -85,6 +64,60 @@ class DenseSets(ShareTask):
         each = torch.stack([sample.amax(dim=1), sample.softmax(dim=1)[:, 0]], dim=2)
         return each.masked_fill(~real[..., None], 0).sum(dim=1) / real.sum(dim=1, keepdim=True).clamp(min=1)
 
+    def flat(self, values: Tensor) -> Tensor:
+        """[examples, classes, positions]"""
+        return values.movedim(self.class_dim, 1).flatten(2)
+
+    def _sample(self, outputs: Tensor, limit: int) -> tuple[Tensor, Tensor]:
+        """The logits of some positions that are not padding, and which of the results are real."""
+        logits = self.flat(outputs)
+        places, real = sketches.spread_over(_live(logits), limit)
+        return _at(logits, places), real
+
+    def with_padding_marked(self, outputs: Any, mask: Tensor) -> Any:
+        """-inf for every class where the mask is 0, since unlabeled examples have no label to ignore."""
+        if not isinstance(outputs, Tensor) or outputs.ndim != 3 or not outputs.is_floating_point():
+            return outputs
+        fitting = positions.class_dims_that_fit(outputs.shape, mask.shape)
+        if mask.ndim != 2 or self.class_dim % 3 not in [dim % 3 for dim in fitting]:
+            return outputs
+        return outputs.masked_fill(mask.to(outputs.device).unsqueeze(self.class_dim) == 0, -torch.inf)
+
+
+@dataclass(frozen=True)
+class DenseSets(ShareTask):
+    """At each position, the classes whose softmax probability reaches the threshold.
+
+    Logits are [examples, classes, ...] or have the classes in `class_dim`. Labels are class indices in the
+    same shape without that dimension. An example's loss is the share of its positions whose set misses the
+    label: positions are never taken for independent examples. Logits of -inf for every class mark padding.
+
+    Args:
+        class_dim: 1 for segmentation, and -1 for logits [examples, tokens, classes].
+        ignore_index: the label, or labels, of positions that do not count. NaN never does.
+
+    >>> logits = torch.tensor([[[0.7, 0.2, 0.1], [0.4, 0.2, 0.4]]]).log()  # one sentence of two tokens
+    >>> DenseSets(class_dim=-1).predict(logits, threshold=0.3)
+    tensor([[[ True, False, False],
+             [ True, False,  True]]])
+    """
+
+    class_dim: int = 1
+    ignore_index: positions.IgnoreIndex = positions.PADDING
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.class_dim, Integral) or self.class_dim == 0:
+            raise ValueError(f"`class_dim` must be a dimension after the examples', got {self.class_dim!r}.")
+        object.__setattr__(self, "ignore_index", positions.checked_ignore_index(self.ignore_index))
+
+    @property
+    def outputs(self) -> PositionLogits:
+        return PositionLogits(self.class_dim)
+
+    def describe(self) -> str:
+        return "the mean share of an example's positions whose set misses the true class"
+
     def scores(self, outputs: Tensor, generator: Any = None) -> Tensor:
         return _log_odds(_widened(outputs), self.class_dim % outputs.ndim)
 
@@ -96,7 +129,7 @@ class DenseSets(ShareTask):
 
     def set_sizes(self, outputs: Tensor, sets: Tensor) -> Tensor:
         """Each example's mean, over the positions that are not marked as padding."""
-        return sets.flatten(1).sum(dim=1) / _live(self._flat(outputs)).sum(dim=1).clamp(min=1)
+        return sets.flatten(1).sum(dim=1) / _live(self.outputs.flat(outputs)).sum(dim=1).clamp(min=1)
 
     def delivers(self, evidence: Evidence, threshold: float) -> dict[str, float]:
         return {"set_size": mean_size(evidence.true.part("sizes"), self.level(threshold))}
@@ -110,9 +143,9 @@ class DenseSets(ShareTask):
         if imputed is not None and not imputed.is_floating_point():
             labels, counted = self._read(outputs, imputed, "imputed labels")
         else:
-            logits = self._flat(outputs if imputed is None else self._imputer(outputs, imputed))
+            logits = self.outputs.flat(outputs if imputed is None else self._imputer(outputs, imputed))
             labels, counted = logits.argmax(dim=1), _live(logits)
-        labels = labels.float().masked_fill(~(counted & _live(self._flat(outputs))), math.nan)
+        labels = labels.float().masked_fill(~(counted & _live(self.outputs.flat(outputs))), math.nan)
         return labels.reshape(outputs.select(self.class_dim, 0).shape)
 
     def surrogate(self, outputs: Tensor, imputed: Tensor | None) -> Table:
@@ -130,9 +163,12 @@ class DenseSets(ShareTask):
 
     # For PerClass
 
+    def by_class(self) -> Self:
+        return self
+
     def reduce_by_class(self, outputs: Tensor, labels: Tensor) -> Table:
         labels, counted = self._read(outputs, labels)
-        classes = self.classes(outputs)
+        classes = self.outputs.classes(outputs)
         rows = labels + classes * torch.arange(len(labels), device=labels.device)[:, None]
         present, sketch = sketches.by_rank_in_parts(self._scores_of(outputs, labels), rows, counted)
         return Table(
@@ -146,12 +182,8 @@ class DenseSets(ShareTask):
 
     def losses_by_class(self, sets: Tensor, labels: Tensor) -> Array:
         missed, labels, counted = self._misses(sets, labels)
-        zeros = labels.new_zeros(len(labels), self.classes(sets))
+        zeros = labels.new_zeros(len(labels), self.outputs.classes(sets))
         return positions.shares(*(zeros.scatter_add(1, labels, part.long()) for part in (missed, counted)))
-
-    def _flat(self, values: Tensor) -> Tensor:
-        """[examples, classes, positions]"""
-        return values.movedim(self.class_dim, 1).flatten(2)
 
     def _read(self, outputs: Tensor, labels: Tensor, what: str = "labels") -> tuple[Tensor, Tensor]:
         labels = labels.to(outputs.device)
@@ -159,26 +191,20 @@ class DenseSets(ShareTask):
 
     def _misses(self, sets: Tensor, labels: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         labels, counted = self._read(sets, labels)
-        return counted & ~self._flat(sets).gather(1, labels[:, None])[:, 0], labels, counted
+        return counted & ~self.outputs.flat(sets).gather(1, labels[:, None])[:, 0], labels, counted
 
     def _scores_of(self, outputs: Tensor, labels: Tensor) -> Tensor:
         """The score of each position's label, without making the scores of the other classes."""
-        logits = self._flat(outputs)
+        logits = self.outputs.flat(outputs)
         size = max(CHUNK // (len(logits) * logits.shape[1]), 1)
         chunks = zip(logits.split(size, dim=2), labels[:, None].split(size, dim=2), strict=True)
         scores = torch.cat([_log_odds_of(_widened(part), own, dim=1) for part, own in chunks], dim=2)[:, 0]
         scores = scores.clamp_(-LARGE, LARGE)
         return scores.sub_(scores.abs().add_(1), alpha=ROUNDING)
 
-    def _sample(self, outputs: Tensor, limit: int) -> tuple[Tensor, Tensor]:
-        """The logits of some positions that are not padding, and which of the results are real."""
-        logits = self._flat(outputs)
-        places, real = sketches.spread_over(_live(logits), limit)
-        return _at(logits, places), real
-
     def _notes(self, outputs: Tensor, counted: Tensor) -> dict[str, Table]:
         """What `delivers` and `review` read."""
-        logits = self._flat(outputs)
+        logits = self.outputs.flat(outputs)
         live = _live(logits)
         refuse_rows(
             counted & ~live,
@@ -197,14 +223,14 @@ class DenseSets(ShareTask):
 
     def _expect(self, outputs: Tensor, imputed: Tensor | None) -> tuple[Tensor, Tensor, Table]:
         """At a sample of positions, every class's score and the imputer's probability for it."""
-        logits = self._flat(outputs)
+        logits = self.outputs.flat(outputs)
         live = _live(logits)
         places, real = sketches.spread_over(live, max(SAMPLED // logits.shape[1], positions.GLANCE))
         sample = _at(logits, places)
         if imputed is None:
             belief = sample.softmax(dim=1)
         elif imputed.is_floating_point():
-            belief = _at(self._flat(self._imputer(outputs, imputed)), places).softmax(dim=1)
+            belief = _at(self.outputs.flat(self._imputer(outputs, imputed)), places).softmax(dim=1)
         else:
             labels, counted = (x.gather(1, places) for x in self._read(outputs, imputed, "imputed labels"))
             belief = torch.zeros_like(sample).scatter_(1, labels[:, None], counted[:, None].to(sample.dtype))
@@ -217,7 +243,7 @@ class DenseSets(ShareTask):
                 f"Each example's imputed logits must have the model's shape, {list(outputs.shape[1:])}, got "
                 f"{list(imputed.shape[1:])}. Give imputed labels as integers."
             )
-        return self.parse(imputed)
+        return self.outputs.parse(imputed)
 
 
 def _widened(logits: Tensor) -> Tensor:

@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -12,15 +12,46 @@ from torch import Tensor
 from lightning_ssrcps.bounds.checks import Array
 from lightning_ssrcps.caveats import Caveat
 from lightning_ssrcps.evidence import Evidence, Table
-from lightning_ssrcps.methods.base import Method
 from lightning_ssrcps.sample_checks.dependence import group_caveats
-from lightning_ssrcps.search.thresholds import as_tuple
-from lightning_ssrcps.tasks.base import Finding, Goal, Promise, Task, Threshold
+from lightning_ssrcps.search.base import LossKind, Search
+from lightning_ssrcps.search.several import EachGroup, group_evidence, group_rows
+from lightning_ssrcps.search.thresholds import Threshold
+from lightning_ssrcps.tasks.base import Promise, Task
 from lightning_ssrcps.tasks.outputs.arrays import as_tensor
+from lightning_ssrcps.tasks.outputs.base import Outputs
 from lightning_ssrcps.tasks.outputs.checks import class_labels, is_captured
 from lightning_ssrcps.tasks.threshold import ThresholdTask
 
 Grouped = tuple[Any, Tensor]
+
+
+@dataclass(frozen=True)
+class WithGroups(Outputs):
+    """A pair of what `inner` reads and each example's group."""
+
+    inner: Outputs
+    count: int
+
+    has_class_labels: ClassVar[bool] = False
+
+    def parse(self, outputs: Any) -> Grouped:
+        if not isinstance(outputs, tuple | list) or len(outputs) != 2:
+            raise ValueError("PerGroup takes outputs as a pair: (logits, group indices).")
+        inner = self.inner.parse(outputs[0])
+        groups = as_tensor(outputs[1], "groups").to(inner.device)
+        return inner, class_labels(groups, inner.shape[0], self.count, "group indices")
+
+    def main_output(self, outputs: Grouped) -> Tensor:
+        return outputs[0]
+
+    def classes(self, outputs: Grouped) -> int | None:
+        return self.inner.classes(outputs[0])
+
+    def looks_like_probabilities(self, outputs: Grouped) -> bool:
+        return self.inner.looks_like_probabilities(outputs[0])
+
+    def features(self, outputs: Grouped) -> Tensor:
+        return self.inner.features(outputs[0])
 
 
 @dataclass(frozen=True)
@@ -51,42 +82,32 @@ class PerGroup(Task):
             raise ValueError(f"`groups` must be a list of distinct names, got {self.groups!r:.80}.")
         object.__setattr__(self, "groups", names)
 
+    @property
+    def outputs(self) -> Outputs:
+        return WithGroups(self.task.outputs, len(self.groups))
+
+    @property
+    def loss_kind(self) -> LossKind:
+        return LossKind(self.task.loss_kind.bounds)
+
+    @property
+    def search(self) -> Search:
+        return EachGroup(self.task, self.groups)
+
+    @property
+    def safe_threshold(self) -> float:
+        return self.task.safe_threshold
+
     def describe(self) -> str:
         return f"{self.task.describe()}, in every group,"
 
-    @property
-    def bounds(self) -> tuple[float, float]:
-        return self.task.bounds
-
-    def check(self, method: Method, alpha: float) -> None:
-        self.task.check(method, alpha)
-
-    def safest(self, threshold: Threshold) -> Threshold:
-        return (self.task.safe_threshold,) * len(self.groups)
-
-    def check_threshold(self, threshold: Threshold) -> None:
+    def name_thresholds(self, threshold: Threshold) -> list[str]:
         if not isinstance(threshold, tuple) or not threshold or len(threshold) % len(self.groups):
             raise ValueError(f"PerGroup takes {len(self.groups)} thresholds, got {threshold}.")
-        self.task.check_threshold(self._each(threshold)[0])
-
-    def parse(self, outputs: Any) -> Grouped:
-        if not isinstance(outputs, tuple | list) or len(outputs) != 2:
-            raise ValueError("PerGroup takes outputs as a pair: (logits, group indices).")
-        inner = self.task.parse(outputs[0])
-        groups = as_tensor(outputs[1], "groups").to(inner.device)
-        return inner, class_labels(groups, inner.shape[0], len(self.groups), "group indices")
-
-    def main_output(self, outputs: Grouped) -> Tensor:
-        return outputs[0]
-
-    def classes(self, outputs: Grouped) -> int | None:
-        return self.task.classes(outputs[0])
-
-    def looks_like_probabilities(self, outputs: Grouped) -> bool:
-        return self.task.looks_like_probabilities(outputs[0])
-
-    def features(self, outputs: Grouped) -> Tensor:
-        return self.task.features(outputs[0])
+        names = self.task.name_thresholds(self._each(threshold)[0])
+        if len(names) == 1:
+            return list(self.groups)
+        return [f"{group}, {name}" for group in self.groups for name in names]
 
     def predict(self, outputs: Grouped, threshold: Sequence[float], generator: Any = None) -> Tensor:
         if is_captured():  # a graph cannot branch on who is present, so it applies every group's rule
@@ -108,7 +129,7 @@ class PerGroup(Task):
         totals: dict[str, float] = {}
         shares = np.bincount(evidence.inputs["group"], minlength=len(self.groups)) / len(evidence.inputs)
         for index, q in enumerate(self._each(threshold)):
-            own = _own(evidence, index)
+            own = group_evidence(evidence, index)
             if shares[index] and not len(own.true):  # some tasks can tell only from labeled examples
                 return {}
             if shares[index]:
@@ -136,39 +157,12 @@ class PerGroup(Task):
         return Table({"task": self.task.realize(table.part("task"), draws), "group": table["group"]})
 
     def review(self, evidence: Evidence) -> list[Caveat]:
-        by_group = [self.task.review(_own(evidence, index)) for index in range(len(self.groups))]
+        by_group = [self.task.review(group_evidence(evidence, index)) for index in range(len(self.groups))]
         caveats = list({caveat.code: caveat for found in by_group for caveat in found}.values())
         true = evidence.true
         if "label" in true:
             caveats += group_caveats(true["group"], true["label"], true["predicted"])
         return caveats
-
-    def search(self, evidence: Evidence, goal: Goal) -> Finding:
-        shared = replace(goal, delta=goal.delta / len(self.groups))
-        findings, caveats = [], []
-        for index, name in enumerate(self.groups):
-            own = _own(evidence, index)
-            findings.append(self.task.search(own, shared))
-            if findings[-1].test is None:
-                text = (
-                    f"Group {name!r} could not be certified from its {len(own.true):,} labeled examples, and "
-                    "has the safe threshold. Label more of it, or merge it with another."
-                )
-                caveats.append(Caveat("safe_group", text))
-        if caveats and not self.task.safe_is_lossless:
-            text = (
-                f"No group is certified, since the safe threshold of a {type(self.task).__name__} is not "
-                "known to meet alpha."
-            )
-            caveats.append(Caveat("safe_group", text))
-            return Finding((self.task.safe_threshold,) * len(self.groups), caveats=tuple(caveats))
-        worths = [finding.worth for finding in findings if finding.worth is not None]
-        return Finding(
-            _joined([finding.threshold for finding in findings]),
-            "; ".join(sorted({finding.test for finding in findings if finding.test})) or None,
-            sum(worths) if worths else None,
-            tuple(caveats),
-        )
 
     def example_losses(self, outputs: Grouped, labels: Tensor, threshold: Sequence[float]) -> Array:
         """The served rule's losses, [examples, groups], with NaN where an example does not count."""
@@ -181,10 +175,12 @@ class PerGroup(Task):
         return losses
 
     def promise(self, index: int, alpha: float) -> Promise:
-        return Promise(f"in group {self.groups[index]!r}, {self.task.describe()}", alpha, self.bounds)
+        return Promise(
+            f"in group {self.groups[index]!r}, {self.task.describe()}", alpha, self.loss_kind.bounds
+        )
 
     def risk(self, table: Table, threshold: Sequence[float]) -> float:
-        risks = [self.task.risk(_members(table, index), q) for index, q in enumerate(self._each(threshold))]
+        risks = [self.task.risk(group_rows(table, index), q) for index, q in enumerate(self._each(threshold))]
         return max((risk for risk in risks if not math.isnan(risk)), default=math.nan)
 
     def _each(self, threshold: Sequence[float]) -> list[Any]:
@@ -193,21 +189,6 @@ class PerGroup(Task):
         if size == 1:
             return list(threshold)
         return [tuple(threshold[start : start + size]) for start in range(0, len(threshold), size)]
-
-
-def _joined(thresholds: list[Threshold]) -> tuple[float, ...]:
-    """The inverse of `_each`. A group with no labels has one safe threshold for all targets."""
-    runs = [as_tuple(threshold) for threshold in thresholds]
-    size = max(map(len, runs))
-    return tuple(value for run in runs for value in run * (size // len(run)))
-
-
-def _own(evidence: Evidence, group: int) -> Evidence:
-    return Evidence(*(_members(t, group) for t in (evidence.true, evidence.imputed, evidence.unlabeled)))
-
-
-def _members(table: Table, group: int) -> Table:
-    return table.part("task").rows(table["group"] == group) if len(table) else table
 
 
 def _by_group(outputs: Grouped, threshold: Sequence[float]) -> tuple[list[tuple[Tensor, float]], Tensor]:

@@ -1,8 +1,8 @@
 """Several risks for one threshold."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Literal
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -10,10 +10,12 @@ from torch import Tensor
 from lightning_ssrcps.bounds.checks import Array, check_between
 from lightning_ssrcps.caveats import Caveat
 from lightning_ssrcps.evidence import Column, Evidence, Table
-from lightning_ssrcps.methods.base import Method, Verdict
+from lightning_ssrcps.search.base import Goal, LossKind
 from lightning_ssrcps.search.candidates import easiest_first
-from lightning_ssrcps.search.fixed_sequence import Candidate
-from lightning_ssrcps.tasks.base import Goal, Promise, Support
+from lightning_ssrcps.search.losses import difficulty
+from lightning_ssrcps.search.several import AllRisks
+from lightning_ssrcps.tasks.base import Promise
+from lightning_ssrcps.tasks.outputs.base import Outputs
 from lightning_ssrcps.tasks.threshold import TabulatedTask, ThresholdTask
 
 
@@ -37,15 +39,13 @@ class Joint(ThresholdTask):
     task: ThresholdTask
     also: Sequence[tuple[ThresholdTask, float]]
 
-    safe_is_lossless: ClassVar[bool] = False
-
     def __post_init__(self) -> None:
         super().__post_init__()
         object.__setattr__(self, "also", tuple((task, float(alpha)) for task, alpha in self.also))
         if not self.also or not all(isinstance(task, ThresholdTask) for task in self._tasks):
             raise TypeError("Joint needs tasks with one threshold, and at least one (task, alpha) in `also`.")
         for task, alpha in self.also:
-            check_between("alpha", alpha, *task.bounds)
+            check_between("alpha", alpha, *task.loss_kind.bounds)
             if task.rule_key() != self.task.rule_key():
                 raise ValueError(
                     f"{task} and {self.task} predict by different rules, so one threshold cannot serve both. "
@@ -55,37 +55,25 @@ class Joint(ThresholdTask):
         if any(isinstance(task, TabulatedTask) and not tested <= set(task.levels) for task in self._tasks):
             raise ValueError("The tasks of a Joint must have the same `grid`.")
 
+    @property
+    def outputs(self) -> Outputs:
+        return self.task.outputs
+
+    @property
+    def loss_kind(self) -> LossKind:
+        return LossKind(self.task.loss_kind.bounds, safe_is_lossless=False)
+
+    @property
+    def search(self) -> AllRisks:
+        return AllRisks(first=self.task, others=self.also)
+
     def describe(self) -> str:
         others = [f"{task.describe()} is at most {alpha:g}" for task, alpha in self.also]
         return " and ".join([*others, self.task.describe()])
 
     @property
-    def bounds(self) -> tuple[float, float]:
-        return self.task.bounds
-
-    @property
     def safe_threshold(self) -> float:
         return self.task.safe_threshold
-
-    @property
-    def pilot(self) -> Literal["labels"]:
-        return "labels"
-
-    def check(self, method: Method, alpha: float) -> None:
-        for task, limit in self._limits(alpha):
-            task.check(method, limit)
-
-    def parse(self, outputs: Any) -> Tensor:
-        return self.task.parse(outputs)
-
-    def classes(self, outputs: Tensor) -> int | None:
-        return self.task.classes(outputs)
-
-    def looks_like_probabilities(self, outputs: Tensor) -> bool:
-        return self.task.looks_like_probabilities(outputs)
-
-    def features(self, outputs: Tensor) -> Tensor:
-        return self.task.features(outputs)
 
     def review(self, evidence: Evidence) -> list[Caveat]:
         return self.task.review(evidence.part("0"))
@@ -119,7 +107,7 @@ class Joint(ThresholdTask):
         return np.hstack([task.example_losses(outputs, labels, threshold) for task in self._tasks])
 
     def promise(self, index: int, alpha: float) -> Promise:
-        task, limit = list(self._limits(alpha))[index]
+        task, limit = [(self.task, alpha), *self.also][index]
         return task.promise(0, limit)
 
     def scope(self, table: Table, threshold: float) -> Column | None:
@@ -131,31 +119,16 @@ class Joint(ThresholdTask):
     def candidates(self, pilot: Table, n: int, goal: Goal) -> Array:
         grid = np.array(self.task.grid) if self.task.grid else self.task.candidates(pilot.part("0"), n, goal)
         parts = [
-            (task, pilot.part(str(i)), alpha) for i, (task, alpha) in enumerate(self._limits(goal.alpha))
+            (task, pilot.part(str(i)), alpha)
+            for i, (task, alpha) in enumerate(self.search.limits(goal.alpha))
         ]
         thresholds = map(self.cutoff, grid.tolist())
-        hardest = [max(task.difficulty(part, q, alpha) for task, part, alpha in parts) for q in thresholds]
+        hardest = [max(difficulty(task, part, q, alpha) for task, part, alpha in parts) for q in thresholds]
         return easiest_first(grid, np.array(hardest))
-
-    def support(self, table: Table) -> Support:
-        supports = [task.support(table.part(str(i))) for i, task in enumerate(self._tasks)]
-        return min(supports, key=lambda support: support.size)
-
-    def verdicts(self, candidates: Iterable[Candidate], evidence: Evidence, goal: Goal) -> Iterator[Verdict]:
-        candidates = list(candidates)
-        streams = [
-            task.verdicts(candidates, evidence.part(str(i)), replace(goal, alpha=alpha))
-            for i, (task, alpha) in enumerate(self._limits(goal.alpha))
-        ]
-        for verdicts in zip(*streams, strict=True):
-            yield verdicts[0]._replace(passed=all(verdict.passed for verdict in verdicts))
 
     @property
     def _tasks(self) -> list[ThresholdTask]:
         return [self.task, *(task for task, _ in self.also)]
-
-    def _limits(self, alpha: float) -> list[tuple[ThresholdTask, float]]:
-        return [(self.task, alpha), *self.also]
 
     def _each(self, make: Callable[[ThresholdTask, str], Table]) -> Table:
         return Table({str(i): make(task, str(i)) for i, task in enumerate(self._tasks)})

@@ -7,6 +7,7 @@ to the probability that the example has any.
 
 import math
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -14,10 +15,11 @@ from torch import Tensor
 
 from lightning_ssrcps.bounds.checks import Array
 from lightning_ssrcps.evidence import Evidence, Table
+from lightning_ssrcps.search import pilots
+from lightning_ssrcps.search.base import Goal, LossKind, Search
+from lightning_ssrcps.search.grid import Grid
 from lightning_ssrcps.search.thresholds import Cutoff, from_log_odds
-from lightning_ssrcps.tasks.base import Finding, Goal
 from lightning_ssrcps.tasks.threshold import ThresholdTask
-from lightning_ssrcps.tasks.threshold_search import search_threshold
 
 PILOT = 5  # scores: enough to tell roughly where the others lie, which is all that a grid needs
 PILOT_SHARE = 20  # it takes at most one labeled example in so many
@@ -28,13 +30,15 @@ NEAR, FAR = 4, 16  # the grid is fine up to sinh(4) = 27 spreads from its centre
 class ShareTask(ThresholdTask):
     """A threshold on probabilities, below which a label is missed. Examples with no labels do not count."""
 
-    @property
-    def is_binary(self) -> bool:
-        return False
+    one_label: ClassVar[bool] = False
 
     @property
-    def is_monotone(self) -> bool:
-        return True
+    def loss_kind(self) -> LossKind:
+        return LossKind(binary=False, monotone=True, sketched=True)
+
+    @property
+    def search(self) -> Search:
+        return Grid(_first_scores)
 
     @property
     def safe_threshold(self) -> float:
@@ -58,12 +62,6 @@ class ShareTask(ThresholdTask):
     def weight(self, table: Table) -> Array | None:
         return np.minimum(table["total"], 1)
 
-    def search(self, evidence: Evidence, goal: Goal) -> Finding:
-        if self.grid or self.pilot or not len(evidence.true):
-            return super().search(evidence, goal)
-        pilot, rest = evidence.split(_pilot_size(evidence.true), 0)
-        return search_threshold(self, rest, goal, pilot.true)
-
     def candidates(self, pilot: Table, n: int, goal: Goal) -> Array:
         """Ascending levels, most finely spaced where the pilot's scores put a risk of alpha."""
         centre, spread = _locate(pilot, goal.alpha)
@@ -86,12 +84,13 @@ def mean_size(sizes: Table, levels: float | Array) -> float:
     return float(weigh(sizes, sizes["score"] >= np.asarray(levels)).mean())
 
 
-def _pilot_size(table: Table) -> int:
+def _first_scores(evidence: Evidence) -> tuple[Table, Evidence]:
     """The pilot ends by a rule that sees only its own rows, so the rest is still a random sample."""
+    table = evidence.true
     totals = table["total"][: len(table) // PILOT_SHARE]
     examples = min(math.ceil(len(table) / 100), PILOT)  # a small sample cannot spare five
     enough = (np.cumsum(totals > 0) >= examples) & (np.cumsum(totals) >= PILOT)
-    return int(enough.argmax()) + 1 if enough.any() else len(totals)
+    return pilots.labeled(evidence, int(enough.argmax()) + 1 if enough.any() else len(totals))
 
 
 def _locate(pilot: Table, alpha: float) -> tuple[float, float]:

@@ -1,9 +1,9 @@
 """Multi-label sets and binary masks."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from typing import Any, Literal
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
@@ -12,13 +12,17 @@ from torch import Tensor
 from lightning_ssrcps.bounds.checks import Array
 from lightning_ssrcps.caveats import Caveat
 from lightning_ssrcps.evidence import Evidence, Table
+from lightning_ssrcps.search import pilots
+from lightning_ssrcps.search.base import Goal, LossKind, Search
 from lightning_ssrcps.search.candidates import easiest_first
+from lightning_ssrcps.search.grid import Grid
+from lightning_ssrcps.search.losses import difficulty
 from lightning_ssrcps.search.thresholds import LARGE, Cutoff, from_log_odds
 from lightning_ssrcps.tasks import sketches
-from lightning_ssrcps.tasks.base import Goal, Support
 from lightning_ssrcps.tasks.missed_share import ShareTask, mean_size, sketch_table, weigh
 from lightning_ssrcps.tasks.outputs import positions
 from lightning_ssrcps.tasks.outputs.arrays import as_float
+from lightning_ssrcps.tasks.outputs.base import Outputs
 from lightning_ssrcps.tasks.outputs.checks import in_unit_range, refuse_rows
 
 RISKS = {
@@ -26,6 +30,35 @@ RISKS = {
     "fdr": "the mean share of an example's predicted positives that are false",
 }
 SAMPLED = 2**15  # of a larger mask's pixels, a surrogate reads so many
+
+
+class SigmoidLogits(Outputs):
+    """A logit for each tag or pixel, in any shape [examples, ...]."""
+
+    has_class_labels: ClassVar[bool] = False
+
+    def parse(self, outputs: Any) -> Tensor:
+        logits = as_float(outputs, "logits")
+        if logits.ndim < 2 or 0 in logits.shape[1:]:
+            raise ValueError(
+                f"MultiLabel takes logits of shape [examples, ...], got {list(logits.shape)}. For one logit "
+                "an example, use BinaryDecision."
+            )
+        peak = logits.flatten(1).amax(dim=1)
+        refuse_rows(peak.isnan(), "The logits contain NaN. Check the model for divergence.")
+        return logits
+
+    def classes(self, outputs: Tensor) -> int | None:
+        return outputs.shape[1] if outputs.ndim == 2 else None  # images may differ in size
+
+    def looks_like_probabilities(self, outputs: Tensor) -> bool:
+        return in_unit_range(outputs)
+
+    def features(self, outputs: Tensor) -> Tensor:
+        if outputs.ndim == 2:
+            return super().features(outputs)
+        flat = outputs.flatten(1)
+        return torch.stack([flat.amax(dim=1), flat[:, 0]], dim=1)  # no place: it would depend on the size
 
 
 @dataclass(frozen=True)
@@ -56,6 +89,20 @@ class MultiLabel(ShareTask):
             raise ValueError(f"`control` must be one of {list(RISKS)}, got {self.control!r}.")
         object.__setattr__(self, "ignore_index", positions.checked_ignore_index(self.ignore_index))
 
+    @property
+    def outputs(self) -> Outputs:
+        return SigmoidLogits()
+
+    @property
+    def loss_kind(self) -> LossKind:
+        if self.control == "fdr":
+            return replace(super().loss_kind, monotone=False)
+        return replace(super().loss_kind, counted="examples with a positive")
+
+    @property
+    def search(self) -> Search:
+        return Grid(pilots.fifth_of_labels) if self.control == "fdr" else super().search
+
     def describe(self) -> str:
         if self.control == "fdr":
             return RISKS["fdr"]
@@ -64,16 +111,8 @@ class MultiLabel(ShareTask):
         return f"{RISKS['fnr']}, among the examples that have any,"
 
     @property
-    def is_monotone(self) -> bool:
-        return self.control == "fnr"
-
-    @property
     def safe_threshold(self) -> float:
         return 0.0 if self.control == "fnr" else math.inf
-
-    @property
-    def pilot(self) -> Literal["labels"] | None:
-        return "labels" if self.control == "fdr" else None
 
     def rule_key(self) -> object:
         return MultiLabel
@@ -83,29 +122,6 @@ class MultiLabel(ShareTask):
 
     def level(self, threshold: float) -> float:
         return threshold.exact if isinstance(threshold, Cutoff) else _lowest_logit(threshold)
-
-    def parse(self, outputs: Any) -> Tensor:
-        logits = as_float(outputs, "logits")
-        if logits.ndim < 2 or 0 in logits.shape[1:]:
-            raise ValueError(
-                f"MultiLabel takes logits of shape [examples, ...], got {list(logits.shape)}. For one logit "
-                "an example, use BinaryDecision."
-            )
-        peak = logits.flatten(1).amax(dim=1)
-        refuse_rows(peak.isnan(), "The logits contain NaN. Check the model for divergence.")
-        return logits
-
-    def classes(self, outputs: Tensor) -> int | None:
-        return outputs.shape[1] if outputs.ndim == 2 else None  # images may differ in size
-
-    def looks_like_probabilities(self, outputs: Tensor) -> bool:
-        return in_unit_range(outputs)
-
-    def features(self, outputs: Tensor) -> Tensor:
-        if outputs.ndim == 2:
-            return super().features(outputs)
-        flat = outputs.flatten(1)
-        return torch.stack([flat.amax(dim=1), flat[:, 0]], dim=1)  # no place: it would depend on the size
 
     def scores(self, outputs: Tensor, generator: Any = None) -> Tensor:
         return outputs.clamp(-LARGE, LARGE)
@@ -157,14 +173,6 @@ class MultiLabel(ShareTask):
             return table["labeled"]
         return None if self.count_empty else super().weight(table)
 
-    def support(self, table: Table) -> Support:
-        support = super().support(table)
-        return (
-            support._replace(kind="examples with a positive")
-            if support.kind and self.is_monotone
-            else support
-        )
-
     def example_losses(self, outputs: Tensor, labels: Tensor, threshold: float) -> Array:
         predicted, (positive, counted) = self.predict(outputs, threshold), self._read(outputs, labels)
         whole = positive if self.control == "fnr" else predicted & counted
@@ -182,10 +190,18 @@ class MultiLabel(ShareTask):
         grid = super().candidates(pilot, n, goal)
         if self.control == "fnr":
             return grid
-        difficulty = [self.difficulty(pilot, self.cutoff(value), goal.alpha) for value in grid[::-1]]
-        return easiest_first(grid[::-1], np.array(difficulty))
+        hardness = [difficulty(self, pilot, self.cutoff(value), goal.alpha) for value in grid[::-1]]
+        return easiest_first(grid[::-1], np.array(hardness))
 
-    # For PerClass. The classes are in dimension 1.
+    # For PerClass
+
+    class_dim: ClassVar[int] = 1
+
+    def by_class(self) -> Self | None:
+        return self if self.control == "fnr" else None
+
+    def set_sizes(self, outputs: Tensor, sets: Tensor) -> Tensor:
+        return sets.flatten(1).sum(dim=1)
 
     def reduce_by_class(self, outputs: Tensor, labels: Tensor) -> Table:
         positive, counted = self._read(outputs, labels)
@@ -221,7 +237,9 @@ class MultiLabel(ShareTask):
         if imputed is None:
             return outputs.sigmoid()
         if imputed.is_floating_point():
-            return positions.shaped_like(self.parse(imputed), outputs.shape, "imputer's logits").sigmoid()
+            return positions.shaped_like(
+                self.outputs.parse(imputed), outputs.shape, "imputer's logits"
+            ).sigmoid()
         return positions.binary_labels(imputed, outputs.shape, self.ignore_index, "imputed labels")[0].float()
 
 

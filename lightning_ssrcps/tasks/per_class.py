@@ -1,14 +1,10 @@
-"""A threshold for each class, under one joint guarantee.
-
-A table has points, each with a "class", a "score" and a "weight". Those of one class are a table as
-`ShareTask` reads it, so each class is a search of its own.
-"""
+"""A threshold for each class, under one joint guarantee."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, ClassVar, Literal, cast
+from functools import partial
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -17,69 +13,57 @@ from torch import Tensor
 from lightning_ssrcps.bounds.checks import Array
 from lightning_ssrcps.caveats import Caveat
 from lightning_ssrcps.evidence import Evidence, Table
-from lightning_ssrcps.methods import get_method
-from lightning_ssrcps.methods.base import Method
-from lightning_ssrcps.search.thresholds import as_tuple
-from lightning_ssrcps.tasks import sketches
-from lightning_ssrcps.tasks.base import Finding, Goal, Promise, Task, Threshold
-from lightning_ssrcps.tasks.dense import DenseSets
+from lightning_ssrcps.search import pilots
+from lightning_ssrcps.search.base import LossKind, Search
+from lightning_ssrcps.search.each_class import MAX_IMPUTED_CLASSES, EachClass, class_evidence
+from lightning_ssrcps.search.jumps import Jumps
+from lightning_ssrcps.search.thresholds import Threshold
+from lightning_ssrcps.tasks.base import Promise, Task
 from lightning_ssrcps.tasks.missed_share import ShareTask, mean_size
-from lightning_ssrcps.tasks.multilabel import MultiLabel
-from lightning_ssrcps.tasks.outputs.checks import class_labels, class_probabilities, softmax
-from lightning_ssrcps.tasks.prediction_sets import PredictionSets
+from lightning_ssrcps.tasks.outputs.base import Outputs
+from lightning_ssrcps.tasks.threshold import ThresholdTask
 
-# With unlabeled data, each class's test reads every example and not just its own. Beyond so many classes
-# that would be slow, and a class's own examples are so few among the rest that little is gained.
-MAX_IMPUTED_CLASSES = 32
-MAX_NAMED = 50
-SIZED = 32  # classes of an example from which the mean size of a set is estimated
+
+class ByClass(Protocol):
+    """What `PerClass` asks of the task that it wraps. A label is found if its score reaches a level."""
+
+    class_dim: int
+    one_label: bool  # an example has exactly one label
+
+    def level(self, threshold: float) -> float: ...
+    def cutoff(self, level: float) -> float: ...
+    def scores(self, outputs: Tensor, generator: Any = None) -> Tensor: ...
+    def set_sizes(self, outputs: Tensor, sets: Tensor) -> Tensor: ...
+    def reduce_by_class(self, outputs: Tensor, labels: Tensor) -> Table: ...
+    def surrogate_by_class(self, outputs: Tensor, imputed: Tensor | None) -> Table: ...
+    def losses_by_class(self, sets: Tensor, labels: Tensor) -> Array: ...
 
 
 @dataclass(frozen=True)
-class SetsByClass:
-    """`PredictionSets` as `PerClass` needs it. Scores are negated, so that a higher one is found first."""
+class NamedClasses(Outputs):
+    """What `inner` reads, with a class for each of the names."""
 
-    task: PredictionSets
+    inner: Outputs
+    class_dim: int
+    names: Sequence[str] | None
 
-    def level(self, threshold: float) -> float:
-        return -self.task.exact_level(threshold)
+    def parse(self, outputs: Any) -> Tensor:
+        logits = self.inner.parse(outputs)
+        if self.names is not None and len(self.names) != self.classes(logits):
+            raise ValueError(f"There are {len(self.names)} `names` for {self.classes(logits)} classes.")
+        return logits
 
-    def cutoff(self, level: float) -> float:
-        return self.task.cutoff(-level)
+    def classes(self, outputs: Tensor) -> int:
+        return outputs.shape[self.class_dim]
 
-    def scores(self, outputs: Tensor, generator: torch.Generator | None = None) -> Tensor:
-        low, width = self.task.class_scores(outputs)
-        if not self.task.is_randomized:
-            return -low
-        if generator is None:
-            return -low - torch.rand_like(low[:, :1]) * width
-        draws = torch.rand(len(low), 1, dtype=low.dtype, device=generator.device, generator=generator)
-        return -low - draws.to(low.device) * width
+    def looks_like_probabilities(self, outputs: Tensor) -> bool:
+        return self.inner.looks_like_probabilities(outputs)
 
-    def reduce_by_class(self, outputs: Tensor, labels: Tensor) -> Table:
-        labels = class_labels(labels, *outputs.shape)[:, None]
-        low, width = self.task.class_scores(outputs)
-        points = _points(low, width, labels, torch.ones_like(labels))
-        # A rare class is in many sets that rank it low, so the sample is even over the classes.
-        classes = outputs.shape[1]
-        count = min(classes, SIZED)
-        even = torch.arange(len(low), device=low.device)[:, None] * sketches.GOLDEN % 1
-        sampled = (
-            (even * classes).long() + torch.arange(count, device=low.device) * classes // count
-        ) % classes
-        sizes = _points(
-            low + width * (even * classes % 1), width, sampled, torch.full_like(sampled, classes) / count
-        )
-        return Table({**points.columns, "sizes": sizes})
+    def features(self, outputs: Tensor) -> Tensor:
+        return self.inner.features(outputs)
 
-    def surrogate_by_class(self, outputs: Tensor, imputed: Tensor | None) -> Table:
-        belief = softmax(outputs) if imputed is None else class_probabilities(imputed, *outputs.shape)
-        every = torch.arange(outputs.shape[1], device=outputs.device).expand_as(outputs)
-        return _points(*self.task.class_scores(outputs), every, belief)
-
-    def losses_by_class(self, sets: Tensor, labels: Tensor) -> Array:
-        own = torch.nn.functional.one_hot(class_labels(labels.to(sets.device), *sets.shape), sets.shape[1])
-        return np.where(own.numpy(force=True), ~sets.numpy(force=True), np.nan)
+    def with_padding_marked(self, outputs: Any, mask: Tensor) -> Any:
+        return self.inner.with_padding_marked(outputs, mask)
 
 
 @dataclass(frozen=True)
@@ -98,14 +82,11 @@ class PerClass(Task):
     tensor([[ True, False,  True]])
     """
 
-    task: PredictionSets | DenseSets | MultiLabel
+    task: ThresholdTask
     names: Sequence[str] | None = None
 
-    always_draws: ClassVar[bool] = True  # losses of 0 or 1 allow the exact test, which a rare class needs
-
     def __post_init__(self) -> None:
-        is_recall = isinstance(self.task, MultiLabel) and self.task.control == "fnr"
-        if not is_recall and not isinstance(self.task, PredictionSets | DenseSets):
+        if not isinstance(self.task, ThresholdTask) or self.task.by_class() is None:
             raise TypeError(
                 f'PerClass wraps PredictionSets(), DenseSets() or MultiLabel("fnr"), got {self.task!r:.80}.'
             )
@@ -116,58 +97,42 @@ class PerClass(Task):
                 )
             object.__setattr__(self, "names", tuple(map(str, self.names)))
 
+    @property
+    def outputs(self) -> NamedClasses:
+        return NamedClasses(self.task.outputs, self._inner.class_dim, self.names)
+
+    @property
+    def loss_kind(self) -> LossKind:
+        return LossKind(binary=self.task.loss_kind.binary, by_label=True, sketched=True)
+
+    @property
+    def search(self) -> Search:
+        return EachClass(partial(_OneClass, grid=self._grid_levels), self._threshold, self._called)
+
+    @property
+    def safe_threshold(self) -> float:
+        return self.task.safe_threshold
+
     def describe(self) -> str:
-        if isinstance(self.task, PredictionSets):
+        if self._inner.one_label:
             return "for every class, the share of its examples whose set misses it"
         return "for every class, the mean share of it that is missed in the examples that have it"
 
-    @property
-    def is_binary(self) -> bool:
-        return self.task.is_binary
-
-    def check(self, method: Method, alpha: float) -> None:
-        super().check(method, alpha)
-        if method.needs_binary:
-            raise ValueError(
-                f"method={method.name!r} needs a loss that is 0 or 1 on examples that the input selects, but "
-                'for PerClass the label selects them. Use method="auto".'
-            )
-
-    def safest(self, threshold: Threshold) -> Threshold:
-        return (self.task.safe_threshold,) * len(as_tuple(threshold))
-
-    def check_threshold(self, threshold: Threshold) -> None:
+    def name_thresholds(self, threshold: Threshold) -> list[str]:
         if not isinstance(threshold, tuple) or not threshold:
             raise ValueError(f"PerClass takes a threshold for each class, got {threshold}.")
-
-    def parse(self, outputs: Any) -> Tensor:
-        logits = self.task.parse(outputs)
-        if self.names is not None and len(self.names) != self.classes(logits):
-            raise ValueError(f"There are {len(self.names)} `names` for {self.classes(logits)} classes.")
-        return logits
-
-    def classes(self, outputs: Tensor) -> int:
-        return outputs.shape[self._class_dim]
-
-    def looks_like_probabilities(self, outputs: Tensor) -> bool:
-        return self.task.looks_like_probabilities(outputs)
-
-    def features(self, outputs: Tensor) -> Tensor:
-        return self.task.features(outputs)
+        return list(self.names or [f"class {index}" for index in range(len(threshold))])
 
     def predict(self, outputs: Tensor, threshold: Sequence[float], generator: Any = None) -> Tensor:
         scores = self._inner.scores(outputs, generator)
         levels = torch.tensor(
             [self._inner.level(q) for q in threshold], dtype=torch.float64, device=scores.device
         )
-        later_dims = scores.ndim - 1 - self._class_dim % scores.ndim
+        later_dims = scores.ndim - 1 - self._inner.class_dim % scores.ndim
         return scores >= levels.reshape(-1, *[1] * later_dims)
 
     def measure(self, outputs: Tensor, threshold: Sequence[float]) -> dict[str, Tensor]:
-        sets = self.predict(outputs, threshold)
-        if isinstance(self.task, DenseSets):
-            return {"set_size": self.task.set_sizes(outputs, sets)}
-        return {"set_size": sets.flatten(1).sum(dim=1)}
+        return {"set_size": self._inner.set_sizes(outputs, self.predict(outputs, threshold))}
 
     def delivers(self, evidence: Evidence, threshold: Sequence[float]) -> dict[str, float]:
         sizes, levels = evidence.true.part("sizes"), np.array([self._inner.level(q) for q in threshold])
@@ -175,15 +140,18 @@ class PerClass(Task):
 
     def reduce(self, outputs: Tensor, labels: Tensor) -> Table:
         # Whether an example can hold a class more than once depends on the task and the shapes alone.
-        once = isinstance(self.task, PredictionSets) or outputs.ndim == 2
-        facts = {"classes": np.full(len(outputs), self.classes(outputs)), "once": np.full(len(outputs), once)}
+        once = self._inner.one_label or outputs.ndim == 2
+        facts = {
+            "classes": np.full(len(outputs), self.outputs.classes(outputs)),
+            "once": np.full(len(outputs), once),
+        }
         return Table({**self._inner.reduce_by_class(outputs, labels).columns, **facts})
 
     def impute(self, outputs: Tensor, imputed: Tensor | None) -> Tensor:
         return self.task.impute(outputs, imputed)
 
     def surrogate(self, outputs: Tensor, imputed: Tensor | None) -> Table:
-        if self.classes(outputs) > MAX_IMPUTED_CLASSES:
+        if self.outputs.classes(outputs) > MAX_IMPUTED_CLASSES:
             return Table()
         return self._inner.surrogate_by_class(outputs, imputed)
 
@@ -195,38 +163,10 @@ class PerClass(Task):
     def review(self, evidence: Evidence) -> list[Caveat]:
         return self.task.review(evidence)
 
-    def search(self, evidence: Evidence, goal: Goal) -> Finding:
-        classes = int(evidence.true["classes"][0])
-        shared = replace(goal, delta=goal.delta / classes, traced=False)
-        if classes > MAX_IMPUTED_CLASSES and goal.method.imputation == "label":
-            shared = replace(shared, method=get_method("labeled"))
-        # With fewer labels than this, a class whose risk is alpha shows no miss too often for any test.
-        needed = math.ceil(math.log(shared.delta) / math.log1p(-goal.alpha))
-        one = _OneClass(bool(evidence.true["once"][0]), grid=self._grid_levels)
-        thresholds, passed, short = [self.task.safe_threshold] * classes, [], {}
-        for index, own in enumerate(_each_class(evidence, classes)):
-            count = int(np.count_nonzero(own.true["total"]))
-            finding = one.search(own, shared) if count >= needed else None
-            if finding is None or finding.test is None:
-                short[index] = count
-                continue
-            thresholds[index] = self._threshold(cast(float, finding.threshold))
-            passed.append(finding)
-            if goal.first_pass:
-                break
-        # Every class is served by the same labels, so their worth is not to be added up.
-        worths = [finding.worth for finding in passed if finding.worth is not None]
-        return Finding(
-            tuple(thresholds),
-            "; ".join(sorted({str(finding.test) for finding in passed})) or None,
-            float(np.mean(worths)) if worths else None,
-            (self._caveat(short, needed),) if short else (),
-        )
-
     def risk(self, table: Table, threshold: Sequence[float]) -> float:
         """The risk of the worst class."""
         drawn = self.realize(table, np.random.default_rng(0).random(len(table)))
-        each = zip(_each_class(Evidence(drawn), len(threshold)), threshold, strict=True)
+        each = zip(class_evidence(Evidence(drawn), len(threshold)), threshold, strict=True)
         risks = [_OneClass().risk(own.true, self._inner.level(q)) for own, q in each]
         return max((risk for risk in risks if not math.isnan(risk)), default=math.nan)
 
@@ -237,15 +177,11 @@ class PerClass(Task):
     def promise(self, index: int, alpha: float) -> Promise:
         return Promise(f"the share of class {self._called(index)} that is missed", alpha)
 
-    @cached_property
-    def _inner(self) -> SetsByClass | DenseSets | MultiLabel:
-        return SetsByClass(self.task) if isinstance(self.task, PredictionSets) else self.task
+    @property
+    def _inner(self) -> ByClass:
+        return self.task.by_class()
 
     @property
-    def _class_dim(self) -> int:
-        return self.task.class_dim if isinstance(self.task, DenseSets) else 1
-
-    @cached_property
     def _grid_levels(self) -> list[float] | None:
         return list(dict.fromkeys(map(self._inner.level, self.task.grid))) if self.task.grid else None
 
@@ -257,17 +193,6 @@ class PerClass(Task):
     def _called(self, index: int) -> str:
         return repr(self.names[index]) if self.names else str(index)
 
-    def _caveat(self, counts: dict[int, int], needed: int) -> Caveat:
-        shown = [f"{self._called(index)} ({count:,} labeled)" for index, count in counts.items()][:MAX_NAMED]
-        if len(counts) > MAX_NAMED:
-            shown.append(f"and {len(counts) - MAX_NAMED:,} more, which have the safe threshold too")
-        subject = "One class is" if len(counts) == 1 else f"{len(counts):,} classes are"
-        return Caveat(
-            "safe_class",
-            f"{subject} always included, for want of labels: {', '.join(shown)}. A class needs at least "
-            f"{needed:,} labeled examples. Label more, or merge rare classes.",
-        )
-
 
 @dataclass(frozen=True)
 class _OneClass(ShareTask):
@@ -275,25 +200,24 @@ class _OneClass(ShareTask):
 
     once: bool = False  # an example has the class once at most, so its loss is 0 or 1
 
+    @property
+    def loss_kind(self) -> LossKind:
+        return replace(super().loss_kind, binary=self.once)
+
+    @property
+    def search(self) -> Search:
+        if not self.once:
+            return super().search
+        return Jumps(at=_first_score, pilot=pilots.inputs, border_pilot=pilots.spare_inputs)
+
     def describe(self) -> str:
         return "the mean share of one class that is missed"
-
-    @property
-    def is_binary(self) -> bool:
-        return self.once
-
-    @property
-    def pilot(self) -> Literal["inputs"] | None:
-        return "inputs" if self.once else None
 
     def cutoff(self, value: float) -> float:
         return value
 
     def level(self, threshold: float) -> float:
         return threshold
-
-    def jumps(self, table: Table) -> Array | None:
-        return table["score"][table["total"] > 0, 0].astype(np.float64) if self.once else None
 
     def predict(self, outputs: Tensor, threshold: float, generator: Any = None) -> Tensor:
         raise TypeError("PerClass predicts for all classes at once.")
@@ -302,29 +226,5 @@ class _OneClass(ShareTask):
         raise TypeError("PerClass reduces all classes at once.")
 
 
-def _each_class(evidence: Evidence, classes: int) -> Iterator[Evidence]:
-    if classes > MAX_IMPUTED_CLASSES or not len(evidence.unlabeled):
-        return map(Evidence, _split(evidence.true, classes, every_row=False))
-    tables = evidence.true, evidence.imputed, evidence.unlabeled
-    return map(Evidence, *(_split(table, classes, every_row=True) for table in tables))
-
-
-def _split(table: Table, classes: int, every_row: bool) -> Iterator[Table]:
-    """A table for each class, with its rows in the same order: all, or those that have the class."""
-    rows, columns = np.nonzero(table["weight"])
-    owners = table["class"][rows, columns]
-    order = np.argsort(owners, kind="stable")
-    for points in np.split(order, np.searchsorted(owners[order], np.arange(1, classes))):
-        present, first, row = np.unique(rows[points], return_index=True, return_inverse=True)
-        place = np.arange(len(points)) - first[row]
-        shape = len(table) if every_row else len(present), place.max(initial=0) + 1
-        own = {name: np.zeros(shape, table[name].dtype) for name in ("score", "weight")}
-        for name, column in own.items():
-            column[present[row] if every_row else row, place] = table[name][rows[points], columns[points]]
-        yield Table({**own, "total": own["weight"].sum(axis=1, dtype=np.float64)})
-
-
-def _points(low: Tensor, width: Tensor, classes: Tensor, weight: Tensor) -> Table:
-    """A point's score is "score" - U * "width", for the example's draw U."""
-    columns = {"score": -low.gather(1, classes), "width": width.gather(1, classes)}
-    return Table({**columns, "class": classes.int(), "weight": weight.float()})
+def _first_score(table: Table) -> Array:
+    return table["score"][table["total"] > 0, 0].astype(np.float64)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Real
-from typing import Literal
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -12,9 +12,12 @@ from torch import Tensor
 
 from lightning_ssrcps.bounds.checks import Array
 from lightning_ssrcps.evidence import Evidence, Table
+from lightning_ssrcps.search import pilots
+from lightning_ssrcps.search.base import Goal, LossKind, Search
 from lightning_ssrcps.search.candidates import log_odds_grid, probability_grid, quantile_grid, resolution
+from lightning_ssrcps.search.jumps import Jumps
 from lightning_ssrcps.search.thresholds import Cutoff, exact
-from lightning_ssrcps.tasks.base import Goal
+from lightning_ssrcps.tasks import sketches
 from lightning_ssrcps.tasks.outputs.arrays import as_float
 from lightning_ssrcps.tasks.outputs.checks import (
     class_labels,
@@ -28,6 +31,7 @@ from lightning_ssrcps.tasks.threshold import ThresholdTask
 SURROGATE_CLASSES = 8  # the imputer's likeliest classes; the others are lumped into one tail
 SKETCH_RANKS = 16  # an example keeps its scores at so many ranks, which tell the size of its set
 CHUNK = 2**17  # logits at a time, so that float64 copies stay in cache
+SIZED = 32  # classes of an example from which the mean size of a set is estimated
 
 
 @dataclass(frozen=True)
@@ -60,24 +64,22 @@ class PredictionSets(ThresholdTask):
             if not isinstance(value := getattr(self, name), Real) or not 0 <= float(value) < math.inf:
                 raise ValueError(f"`{name}` must be a finite number that is not negative, got {value!r:.60}.")
 
+    @property
+    def loss_kind(self) -> LossKind:
+        return LossKind(monotone=True, randomized=self._ranked and self.randomized)
+
+    @property
+    def search(self) -> Search:
+        if callable(self.score):  # only a pilot can tell its scale
+            return Jumps(at=_jumps, pilot=pilots.inputs, border_pilot=pilots.spare_inputs)
+        return Jumps(at=_jumps)
+
     def describe(self) -> str:
         return "the share of prediction sets that miss the true class"
 
     @property
     def safe_threshold(self) -> float:
         return math.inf
-
-    @property
-    def pilot(self) -> Literal["inputs"] | None:
-        return "inputs" if callable(self.score) else None
-
-    @property
-    def is_randomized(self) -> bool:
-        return self._ranked and self.randomized
-
-    @property
-    def is_monotone(self) -> bool:
-        return True
 
     def predict(self, outputs: Tensor, threshold: float, generator: torch.Generator | None = None) -> Tensor:
         if is_captured():
@@ -136,7 +138,7 @@ class PredictionSets(ThresholdTask):
         if "weight" in table:  # a surrogate, which need not be exact
             return np.einsum("ij,ij->i", _missed(table["low"], table["width"], threshold), table["weight"])
         low = table["exact" if isinstance(threshold, Cutoff) else "low"][:, 0]
-        if self._is_fixed(table):
+        if not (self._ranked and self.randomized) or "width" not in table:  # no draw is left in the scores
             return (low > exact(threshold)).astype(np.float64)
         return _missed(low, table["width"][:, 0], exact(threshold))
 
@@ -157,8 +159,12 @@ class PredictionSets(ThresholdTask):
             return np.unique(surprise)[::-1]
         return np.unique(np.append(-np.exp(-surprise[surprise < 600]), 0))[::-1]  # far from underflow
 
-    def jumps(self, table: Table) -> Array | None:
-        return table["exact"][:, 0] if self._is_fixed(table) else None
+    def worst_case(self, outputs: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
+        low, width = self.class_scores(outputs)
+        return outputs, (low + width / 2).argmax(dim=1)  # the class that a set takes in last
+
+    def by_class(self) -> "SetsByClass":
+        return SetsByClass(self)
 
     def exact_level(self, threshold: float) -> float:
         """The inverse of `cutoff`."""
@@ -185,10 +191,6 @@ class PredictionSets(ThresholdTask):
     @property
     def _ranked(self) -> bool:
         return self.score in ("aps", "raps")
-
-    def _is_fixed(self, table: Table) -> bool:
-        """Whether the scores have no draw left in them."""
-        return not self.is_randomized or "width" not in table
 
     def _sets(self, logits: Tensor, threshold: float, generator: torch.Generator | None) -> Tensor:
         if not self._ranked:
@@ -260,6 +262,69 @@ class PredictionSets(ThresholdTask):
         if not self.non_empty:
             return scores
         return scores.masked_fill(scores == scores.amin(dim=1, keepdim=True), -math.inf)
+
+
+@dataclass(frozen=True)
+class SetsByClass:
+    """`PredictionSets` as `PerClass` needs it. Scores are negated, so that a higher one is found first."""
+
+    task: PredictionSets
+
+    class_dim: ClassVar[int] = 1
+    one_label: ClassVar[bool] = True
+
+    def level(self, threshold: float) -> float:
+        return -self.task.exact_level(threshold)
+
+    def cutoff(self, level: float) -> float:
+        return self.task.cutoff(-level)
+
+    def scores(self, outputs: Tensor, generator: torch.Generator | None = None) -> Tensor:
+        low, width = self.task.class_scores(outputs)
+        if not self.task.loss_kind.randomized:
+            return -low
+        if generator is None:
+            return -low - torch.rand_like(low[:, :1]) * width
+        draws = torch.rand(len(low), 1, dtype=low.dtype, device=generator.device, generator=generator)
+        return -low - draws.to(low.device) * width
+
+    def set_sizes(self, outputs: Tensor, sets: Tensor) -> Tensor:
+        return sets.sum(dim=1)
+
+    def reduce_by_class(self, outputs: Tensor, labels: Tensor) -> Table:
+        labels = class_labels(labels, *outputs.shape)[:, None]
+        low, width = self.task.class_scores(outputs)
+        points = _points(low, width, labels, torch.ones_like(labels))
+        # A rare class is in many sets that rank it low, so the sample is even over the classes.
+        classes = outputs.shape[1]
+        count = min(classes, SIZED)
+        even = torch.arange(len(low), device=low.device)[:, None] * sketches.GOLDEN % 1
+        sampled = (
+            (even * classes).long() + torch.arange(count, device=low.device) * classes // count
+        ) % classes
+        sizes = _points(
+            low + width * (even * classes % 1), width, sampled, torch.full_like(sampled, classes) / count
+        )
+        return Table({**points.columns, "sizes": sizes})
+
+    def surrogate_by_class(self, outputs: Tensor, imputed: Tensor | None) -> Table:
+        belief = softmax(outputs) if imputed is None else class_probabilities(imputed, *outputs.shape)
+        every = torch.arange(outputs.shape[1], device=outputs.device).expand_as(outputs)
+        return _points(*self.task.class_scores(outputs), every, belief)
+
+    def losses_by_class(self, sets: Tensor, labels: Tensor) -> Array:
+        own = torch.nn.functional.one_hot(class_labels(labels.to(sets.device), *sets.shape), sets.shape[1])
+        return np.where(own.numpy(force=True), ~sets.numpy(force=True), np.nan)
+
+
+def _points(low: Tensor, width: Tensor, classes: Tensor, weight: Tensor) -> Table:
+    """A point's score is "score" - U * "width", for the example's draw U."""
+    columns = {"score": -low.gather(1, classes), "width": width.gather(1, classes)}
+    return Table({**columns, "class": classes.int(), "weight": weight.float()})
+
+
+def _jumps(table: Table) -> Array:
+    return table["exact"][:, 0]
 
 
 def _missed(low: Array, width: Array, threshold: float) -> Array:

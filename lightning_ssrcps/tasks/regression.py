@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any, Literal, cast
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import numpy as np
 import scipy
@@ -14,60 +14,29 @@ from lightning_ssrcps.bounds.checks import Array
 from lightning_ssrcps.caveats import Caveat
 from lightning_ssrcps.evidence import Evidence, Table
 from lightning_ssrcps.sample_checks.dependence import serial_caveats
+from lightning_ssrcps.search import pilots
+from lightning_ssrcps.search.base import Goal, Search
 from lightning_ssrcps.search.candidates import geometric
-from lightning_ssrcps.tasks.base import Finding, Goal, Threshold
+from lightning_ssrcps.search.several import AlongALine
+from lightning_ssrcps.search.thresholds import Threshold, as_tuple
 from lightning_ssrcps.tasks.outputs.arrays import as_tensor
+from lightning_ssrcps.tasks.outputs.base import Outputs
 from lightning_ssrcps.tasks.outputs.checks import refuse_rows
 from lightning_ssrcps.tasks.threshold import ThresholdTask
-from lightning_ssrcps.tasks.threshold_search import search_threshold
 
 FORMS = ["point", "mean-scale", "quantiles"]
 NORMAL_90 = 3.29  # width of a standard normal's central 90%: the surrogate's reading of two quantiles
-MAX_PILOT = 400  # labels that measure the targets' scales, to within about 4%
 GRID_PILOT = 10  # labels that tell one target's scale well enough to lay a grid over it
+FAR_AWAY = 1e30  # a target that no finite interval holds
 
 
 @dataclass(frozen=True)
-class RegressionIntervals(ThresholdTask):
-    """Intervals around a model's outputs: [examples, 2], or [examples, targets, 2] for several targets.
+class RealOutputs(Outputs):
+    """A point for each target, or a pair of numbers."""
 
-    The risk is the share of examples with a target outside its interval. Several targets get a threshold
-    each, in proportion to their errors on a fifth of the labels. An imputer returns a point for each
-    target, or a mean and a scale.
+    form: str
 
-    Args:
-        form: with threshold q, "point" outputs y give y ± q. "mean-scale" gives mean ± q * scale, and
-            "quantiles" gives [low - q, high + q], both from a pair of tensors or a last dimension of 2.
-        allow_missing: NaN targets are expected, and the promise is about the others. By default they get a
-            caveat, and an example that has no target at all is an error.
-
-    >>> RegressionIntervals("mean-scale").predict(torch.tensor([[10.0, 2.0]]), threshold=1.5)
-    tensor([[ 7., 13.]], dtype=torch.float64)
-    """
-
-    form: str = "point"
-    allow_missing: bool = False
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.form not in FORMS:
-            raise ValueError(f"`form` must be one of {FORMS}, got {self.form!r}.")
-
-    def describe(self) -> str:
-        target = "a known target" if self.allow_missing else "a target"
-        return f"the share of examples with {target} outside its interval"
-
-    @property
-    def safe_threshold(self) -> float:
-        return math.inf
-
-    @property
-    def pilot(self) -> Literal["inputs"]:
-        return "inputs"
-
-    def check_threshold(self, threshold: Threshold) -> None:
-        if threshold == ():
-            raise ValueError("RegressionIntervals takes one threshold, or one for each target.")
+    has_class_labels: ClassVar[bool] = False
 
     def parse(self, outputs: Any) -> Tensor:
         """[examples, *targets] for "point", where one target is a column. Other forms end in a pair."""
@@ -101,6 +70,60 @@ class RegressionIntervals(ThresholdTask):
 
     def looks_like_probabilities(self, outputs: Tensor) -> bool:
         return False
+
+
+@dataclass(frozen=True)
+class RegressionIntervals(ThresholdTask):
+    """Intervals around a model's outputs: [examples, 2], or [examples, targets, 2] for several targets.
+
+    The risk is the share of examples with a target outside its interval. Several targets get a threshold
+    each, in proportion to their errors on a fifth of the labels. An imputer returns a point for each
+    target, or a mean and a scale.
+
+    Args:
+        form: with threshold q, "point" outputs y give y ± q. "mean-scale" gives mean ± q * scale, and
+            "quantiles" gives [low - q, high + q], both from a pair of tensors or a last dimension of 2.
+        allow_missing: NaN targets are expected, and the promise is about the others. By default they get a
+            caveat, and an example that has no target at all is an error.
+
+    >>> RegressionIntervals("mean-scale").predict(torch.tensor([[10.0, 2.0]]), threshold=1.5)
+    tensor([[ 7., 13.]], dtype=torch.float64)
+    """
+
+    form: str = "point"
+    allow_missing: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.form not in FORMS:
+            raise ValueError(f"`form` must be one of {FORMS}, got {self.form!r}.")
+
+    @property
+    def outputs(self) -> Outputs:
+        return RealOutputs(self.form)
+
+    @property
+    def search(self) -> Search:
+        return AlongALine(
+            at=self.jumps,
+            pilot=_few_labels,
+            border_pilot=pilots.spare_inputs,
+            column="target",
+            fit=self._line,
+        )
+
+    def describe(self) -> str:
+        target = "a known target" if self.allow_missing else "a target"
+        return f"the share of examples with {target} outside its interval"
+
+    @property
+    def safe_threshold(self) -> float:
+        return math.inf
+
+    def name_thresholds(self, threshold: Threshold) -> list[str]:
+        if threshold == ():
+            raise ValueError("RegressionIntervals takes one threshold, or one for each target.")
+        return [f"target {index}" for index in range(len(as_tuple(threshold)))]
 
     def predict(self, outputs: Tensor, threshold: float | Sequence[float], generator: Any = None) -> Tensor:
         edges = self._edges(outputs)
@@ -156,17 +179,6 @@ class RegressionIntervals(ThresholdTask):
             caveats.append(Caveat("missing_targets", text))
         return caveats
 
-    def search(self, evidence: Evidence, goal: Goal) -> Finding:
-        n = len(evidence.true)
-        if self.grid or not n:
-            return super().search(evidence, goal)
-        if evidence.true["target"].shape[1] > 1:
-            return self._search_together(evidence, goal)
-        if goal.method.shortcut:  # it walks every float
-            return super().search(evidence, goal)
-        pilot, rest = evidence.split(min(n // 20, GRID_PILOT), 0)
-        return search_threshold(self, rest, goal, pilot.true)
-
     def cutoff(self, value: float) -> float:
         return value if self.form == "quantiles" else max(value, 0.0)
 
@@ -182,19 +194,19 @@ class RegressionIntervals(ThresholdTask):
         sizes = steps * (np.median(errors) if len(errors) else 1)
         return np.concatenate([sizes, [0], -sizes[::-1] if self.form == "quantiles" else []])
 
-    def _search_together(self, evidence: Evidence, goal: Goal) -> Finding:
-        """One walk for all targets, along the line of thresholds that a pilot lays through their errors."""
-        pilot, rest = evidence.split(min(math.ceil(len(evidence.true) / 5), MAX_PILOT), 0)
-        scores = np.ma.masked_invalid(self._scores(pilot.true))
+    def worst_case(self, outputs: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
+        return outputs, torch.where(labels.isnan(), FAR_AWAY, labels.double())
+
+    def _line(self, pilot: Table) -> "_Line":
+        """The line of thresholds through a pilot's errors."""
+        scores = np.ma.masked_invalid(self._scores(pilot))
         origins = (
             np.ma.median(scores, axis=0).filled(0) if self.form == "quantiles" else np.zeros(scores.shape[1])
         )
         units = np.abs(scores - origins).mean(axis=0).filled(0)
         # A target whose errors the pilot did not see gets a wide interval, lest it widen all the others.
         units[units == 0] = units.max() or 1
-        line = _Line(self.form, self.allow_missing, tuple(origins), tuple(units))
-        finding = search_threshold(line, rest, replace(goal, traced=False), pilot.true)
-        return replace(finding, threshold=tuple(line.thresholds(cast(float, finding.threshold)).tolist()))
+        return _Line(self.form, self.allow_missing, tuple(origins), tuple(units))
 
     def _scores(self, table: Table) -> Array:
         """The lowest threshold at which each target is covered."""
@@ -272,6 +284,10 @@ class _Line(RegressionIntervals):
 
     def _scores(self, table: Table) -> Array:
         return (super()._scores(table) - self.origins) / self.units
+
+
+def _few_labels(evidence: Evidence) -> tuple[Table, Evidence]:
+    return pilots.labeled(evidence, min(len(evidence.true) // 20, GRID_PILOT))
 
 
 def _interval(edges: Any, threshold: Any) -> tuple[Any, Any]:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,9 +10,9 @@ from torch import Tensor
 
 from lightning_ssrcps.bounds.checks import Array
 from lightning_ssrcps.evidence import Column, Evidence, Table
+from lightning_ssrcps.search.base import Goal, Search
 from lightning_ssrcps.search.thresholds import Cutoff, exact, from_log_odds
-from lightning_ssrcps.search.top_scores import conditional_grid
-from lightning_ssrcps.tasks.base import Goal
+from lightning_ssrcps.search.top_scores import TopScores, top_score_grid
 from lightning_ssrcps.tasks.outputs.checks import class_labels, class_probabilities, top_class, top_log_odds
 from lightning_ssrcps.tasks.threshold import ThresholdTask
 
@@ -29,20 +29,16 @@ class SelectiveClassification(ThresholdTask):
     tensor([ 1, -1])
     """
 
+    @property
+    def search(self) -> Search:
+        return TopScores(column="log_odds")
+
     def describe(self) -> str:
         return "the error rate among accepted predictions"
 
     @property
     def safe_threshold(self) -> float:
         return math.inf
-
-    @property
-    def pilot(self) -> Literal["inputs"]:
-        return "inputs"
-
-    @property
-    def can_choose_labels(self) -> bool:
-        return True
 
     def predict(self, outputs: Tensor, threshold: float, generator: Any = None) -> Tensor:
         score, label = top_log_odds(outputs) if isinstance(threshold, Cutoff) else top_class(outputs)
@@ -73,10 +69,10 @@ class SelectiveClassification(ThresholdTask):
         return from_log_odds(value, higher_is_safer=True)
 
     def candidates(self, pilot: Table, n: int, goal: Goal) -> Array:
-        return conditional_grid(pilot["log_odds"], n)
+        return top_score_grid(pilot["log_odds"], n)
 
-    def ranking(self, table: Table) -> Array | None:
-        return table["log_odds"]
+    def worst_case(self, outputs: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
+        return outputs, (outputs.argmax(dim=1) + 1) % outputs.shape[1]
 
 
 def _scores(logits: Tensor) -> tuple[dict[str, Tensor], Tensor]:

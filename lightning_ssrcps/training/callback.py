@@ -10,24 +10,26 @@ from torch import nn
 
 from lightning_ssrcps.caveats import Advice
 from lightning_ssrcps.certificate import Certificate
-from lightning_ssrcps.certificate.migration import upgrade_callback_state
+from lightning_ssrcps.certificate.migration import may_hide_selection, upgrade_callback_state
 from lightning_ssrcps.errors import CertificateWarning, warn
 from lightning_ssrcps.inference.layouts import Keys
 from lightning_ssrcps.inference.modules import CertifiedModule, EarlyExitModule
 from lightning_ssrcps.inference.weights.checks import fits_model
 from lightning_ssrcps.labeling.session import Labeling
+from lightning_ssrcps.reading.certifier import Outcome, outcome_of
 from lightning_ssrcps.reading.isolation import buffers_restored
 from lightning_ssrcps.reading.ranks import share_buffers
 from lightning_ssrcps.reading.settings import Settings
 from lightning_ssrcps.tasks.base import Task
 from lightning_ssrcps.training.attachment import Attachment
-from lightning_ssrcps.training.certifier import Certifier, Outcome, outcome_of
+from lightning_ssrcps.training.base_classes import Callback
 from lightning_ssrcps.training.checkpoint_io import EmbeddingIO
 from lightning_ssrcps.training.data import has_loader_hooks
 from lightning_ssrcps.training.handoff import Handoff
-from lightning_ssrcps.training.lightning_api import Callback
 from lightning_ssrcps.training.logged_metrics import certificate_metrics, rule_metrics
 from lightning_ssrcps.training.other_data import OtherData
+from lightning_ssrcps.training.passes import begin_labeling, certify_module
+from lightning_ssrcps.training.rehearsal import rehearse
 from lightning_ssrcps.training.schedule import Schedule, partial_run, ready_outside_a_run, refuse_sharding
 from lightning_ssrcps.training.selection import Selection
 
@@ -124,8 +126,7 @@ class SSRCPSCallback(Callback):
         """
         ready_outside_a_run(trainer, model)
         terms_for = partial(self._selection.terms, module=trainer.lightning_module)
-        certifier = Certifier(trainer, self._settings)
-        labeling, warnings = certifier.begin_labeling(budget, self._other_data, terms_for)
+        labeling, warnings = begin_labeling(trainer, self._settings, budget, self._other_data, terms_for)
         self._notices.say(trainer, warnings)
         return labeling
 
@@ -165,9 +166,7 @@ class SSRCPSCallback(Callback):
         self, trainer: pl.Trainer, pl_module: pl.LightningModule, checkpoint: dict[str, Any]
     ) -> None:
         state = checkpoint["callbacks"].get(self.state_key)
-        # Format 1 kept no record of a selection that `planned_validations` paid for.
-        unrecorded = state is not None and state.get("selection") == [] and self._selection.planned is None
-        if state is None or unrecorded:
+        if state is None or (may_hide_selection(state) and self._selection.planned is None):
             self._selection.note_foreign_checkpoint(checkpoint["callbacks"])
 
     def on_train_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
@@ -178,7 +177,7 @@ class SSRCPSCallback(Callback):
             self._notices.say(trainer, [NO_VALIDATION])
             return
         with buffers_restored(pl_module):
-            uses_validation, self._other_data.layout, notes = Certifier(trainer, self._settings).rehearse()
+            uses_validation, self._other_data.layout, notes = rehearse(trainer, self._settings)
         prefixes = tuple(f"{name}/" for name in _callback_names(trainer))
         self._selection.begin_fit(trainer, prefixes, certifies_all=self._schedule.every == 1)
         terms = self._selection.terms(uses_validation)
@@ -300,7 +299,7 @@ class SSRCPSCallback(Callback):
         terms_for = partial(self._selection.terms, module=None if in_fit else trainer.lightning_module)
         with ExitStack() as stack:
             changed = stack.enter_context(buffers_restored(trainer.lightning_module)) if in_fit else []
-            outcome = Certifier(trainer, self._settings).run(self._other_data, terms_for)
+            outcome = certify_module(trainer, self._settings, self._other_data, terms_for)
         self._adopt(trainer, outcome)
         if changed:
             self._notices.say(trainer, [CHANGES_ITSELF.format(changed[0])])

@@ -1,65 +1,45 @@
-"""Which examples a calibration uses."""
+"""Which of a Trainer's loaders a calibration uses."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import lightning.pytorch as pl
 import numpy as np
 
-from lightning_ssrcps.evidence import Column
-from lightning_ssrcps.reading.loaders import Indexed, OpenLoader, distinct, joined, known_keys, open_source
+from lightning_ssrcps.inference.lightning_internals import validation_loaders
+from lightning_ssrcps.reading.loaders import (
+    CalibrationData,
+    distinct,
+    flatten,
+    joined,
+    known_keys,
+)
 from lightning_ssrcps.reading.ranks import exchange
-from lightning_ssrcps.training.lightning_api import flatten, validation_loaders
 
 
-@dataclass
-class CalibrationData:
-    labeled: list[OpenLoader]
-    unlabeled: list[OpenLoader]
-    uses_validation: bool
-    notes: list[str]
+def find_data(
+    trainer: pl.Trainer, labeled: Any, unlabeled: Any, pool_only: bool = False
+) -> tuple[CalibrationData, bool]:
+    """The given loaders or the defaults, and whether they hold any of the validation data."""
+    found: dict[str, list[Any]] = {}
 
-    @staticmethod
-    def find(trainer: pl.Trainer, labeled: Any, unlabeled: Any, pool_only: bool = False) -> "CalibrationData":
-        """The given loaders or the defaults. An example that two of them share is read from the first."""
-        found: dict[str, list[Any]] = {}
+    def look_up() -> None:
+        found["validation"] = flatten(validation_loaders(trainer))
+        found["labeled"] = []
+        if not pool_only:
+            own = _given_or_hooked(trainer, labeled, "labeled_dataloader")
+            found["labeled"] = found["validation"] if own is None else flatten(own)
+        found["unlabeled"] = flatten(_given_or_hooked(trainer, unlabeled, "unlabeled_dataloader"))
 
-        def look_up() -> None:
-            found["validation"] = flatten(validation_loaders(trainer))
-            found["labeled"] = []
-            if not pool_only:
-                own = _given_or_hooked(trainer, labeled, "labeled_dataloader")
-                found["labeled"] = found["validation"] if own is None else flatten(own)
-            found["unlabeled"] = flatten(_given_or_hooked(trainer, unlabeled, "unlabeled_dataloader"))
+    exchange(look_up)  # the user's hooks may fail on one rank alone
+    limit = None
+    if found["labeled"] is found["validation"] and isinstance(trainer.limit_val_batches, int):
+        limit = trainer.limit_val_batches
+    data = CalibrationData.open(found["labeled"], found["unlabeled"], limit)
 
-        exchange(look_up)  # the user's hooks may fail on one rank alone
-        limit = None
-        if found["labeled"] is found["validation"] and isinstance(trainer.limit_val_batches, int):
-            limit = trainer.limit_val_batches
-        first = [open_source(loader, "labeled", limit) for loader in found["labeled"]]
-        second = [open_source(loader, "unlabeled") for loader in found["unlabeled"]]
-
-        notes, seen = [], joined([])
-        for source in first + second:
-            if isinstance(source, Indexed):
-                if not len(source.indices):
-                    role = "labeled" if any(source is other for other in first) else "unlabeled"
-                    raise ValueError(f"The {role} loader is empty. Give it examples, or leave it out.")
-                keys = source.keys
-                fresh = ~np.isin(keys, seen, assume_unique=True)
-                source.indices, seen = source.indices[fresh], joined([seen, keys[fresh]])
-                if not fresh.all():
-                    notes.append(
-                        f"{np.sum(~fresh):,} examples are in two calibration loaders, and count once."
-                    )
-        validation = distinct(joined(known_keys(loader) for loader in found["validation"]))
-        same_loader = any(a is b for a in found["labeled"] + found["unlabeled"] for b in found["validation"])
-        same_examples = bool(np.isin(validation, seen, assume_unique=True).any())
-        return CalibrationData(first, second, same_loader or same_examples, notes)
-
-
-def keys_of(sources: list[OpenLoader]) -> Column:
-    return joined(source.keys for source in sources)
+    validation = distinct(joined(known_keys(loader) for loader in found["validation"]))
+    same_loader = any(a is b for a in found["labeled"] + found["unlabeled"] for b in found["validation"])
+    same_examples = bool(np.isin(validation, data.keys, assume_unique=True).any())
+    return data, same_loader or same_examples
 
 
 def has_loader_hooks(trainer: pl.Trainer) -> bool:

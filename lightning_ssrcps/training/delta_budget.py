@@ -63,12 +63,11 @@ class Ledger:
             self._start(1, expected)
         self.ending, self.picked = None, False
 
-    def validate(self, weights: str, planned: int | None) -> int:
+    def validate(self, weights: str, planned: int | None) -> None:
         self.count += 1
         divisor = planned or self.divisor
         if planned is None or self.count <= planned:  # beyond the plan, nothing is left to give
             self.divisors[weights] = max(divisor, self.divisors.get(weights, 1))
-        return divisor
 
     def end(self, weights: str, picked: bool, planned: int | None) -> None:
         if planned is None or self.count < planned:

@@ -9,16 +9,12 @@ from lightning_ssrcps.calibration.summaries import summarize
 from lightning_ssrcps.certificate import Certificate
 from lightning_ssrcps.evidence import Table
 from lightning_ssrcps.inference.layouts import Keys
-from lightning_ssrcps.inference.model_outputs import unsqueezed
-from lightning_ssrcps.inference.pipeline import Caller
-from lightning_ssrcps.reading.loaders import open_source
-from lightning_ssrcps.tasks import PerClass
-from lightning_ssrcps.tasks.missed_share import ShareTask
+from lightning_ssrcps.inference.model_outputs import unsqueezed, with_padding_marked
+from lightning_ssrcps.reading.loaders import flatten, open_source
+from lightning_ssrcps.reading.read_pass import collect
+from lightning_ssrcps.reading.records import Loaded
 from lightning_ssrcps.tasks.outputs.arrays import as_tensor
-from lightning_ssrcps.training.certifier import pipeline_of
-from lightning_ssrcps.training.collection import Loaded, collect
-from lightning_ssrcps.training.lightning_api import flatten, side_pass
-from lightning_ssrcps.training.tokens import with_padding_marked
+from lightning_ssrcps.training.passes import pipeline_of, shows_progress, side_pass
 
 
 def certificate_metrics(certificate: Certificate) -> dict[str, float]:
@@ -42,7 +38,7 @@ def rule_metrics(trainer: pl.Trainer, certificate: Certificate, keys: Keys) -> d
     threshold: Any = certificate.cutoff
 
     layout = certificate.route.layout if certificate.route else None
-    pipeline = pipeline_of(trainer, Caller(trainer.lightning_module, keys, layout))
+    pipeline = pipeline_of(trainer, keys, layout)
 
     def measure(loaded: Loaded) -> Table:
         batch = pipeline.prepare(loaded.batch, loaded.loader_index)
@@ -50,9 +46,9 @@ def rule_metrics(trainer: pl.Trainer, certificate: Certificate, keys: Keys) -> d
         if certificate.route is not None:
             outputs = unsqueezed(outputs, certificate.route.form, batch)
         outputs = with_padding_marked(task, pipeline.model, batch, outputs)
-        parsed = task.parse(outputs)
+        parsed = task.outputs.parse(outputs)
         columns = {"cost": Table(task.measure(parsed, threshold))}
-        if isinstance(task, ShareTask | PerClass) and parsed.ndim > 2 and labels is not None:
+        if task.loss_kind.sketched and parsed.ndim > 2 and labels is not None:
             # A summary would round up the misses of a large mask.
             return Table(
                 {**columns, "losses": task.example_losses(parsed, as_tensor(labels, "labels"), threshold)}
@@ -64,7 +60,9 @@ def rule_metrics(trainer: pl.Trainer, certificate: Certificate, keys: Keys) -> d
     limit = trainer.limit_test_batches if isinstance(trainer.limit_test_batches, int) else None
     with side_pass(trainer):
         for index, loader in enumerate(loaders):
-            table = collect(trainer, [open_source(loader, "test", limit)], measure, "test", limit, index)
+            table = collect(
+                [open_source(loader, "test", limit)], measure, "test", shows_progress(trainer), limit, index
+            )
             values = {name: float(np.mean(column)) for name, column in table.part("cost").columns.items()}
             if len(true := table.part("true")):
                 values["risk"] = task.risk(true, threshold)

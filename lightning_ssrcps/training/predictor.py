@@ -2,13 +2,12 @@
 
 from typing import Any
 
-import torch
-
+from lightning_ssrcps.inference.lightning_internals import SkipsTransferHooks
 from lightning_ssrcps.inference.modules import Wrapper
-from lightning_ssrcps.training.lightning_api import LightningModule
+from lightning_ssrcps.training.base_classes import LightningModule
 
 
-class CertifiedPredictor(LightningModule):
+class CertifiedPredictor(SkipsTransferHooks, LightningModule):
     """A LightningModule whose `predict_step` is `served.predict_batch`.
 
     Args:
@@ -38,11 +37,3 @@ class CertifiedPredictor(LightningModule):
 
     # `predict_batch` runs the transfer hooks, as validation did. Lightning must not run a DataModule's first,
     # and offers no public way to say so.
-
-    def _on_before_batch_transfer(self, batch: Any, dataloader_idx: int = 0) -> Any:
-        return batch
-
-    def _apply_batch_transfer_handler(
-        self, batch: Any, device: torch.device | None = None, dataloader_idx: int = 0
-    ) -> Any:
-        return batch

@@ -1,37 +1,72 @@
-"""Telling a module that cannot predict yet from a mistake in the set-up. Only a mistake may stop `fit`."""
+"""Reading a few batches before the first training step, so that a mistake in the set-up shows at once."""
 
+from contextlib import suppress
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import lightning.pytorch as pl
-from torch import Tensor
+from torch import Tensor, nn
 
+from lightning_ssrcps.calibration.finding import gather_evidence
+from lightning_ssrcps.certificate.route import Layout
 from lightning_ssrcps.inference.layouts import Signature
+from lightning_ssrcps.inference.lightning_internals import validation_loaders
 from lightning_ssrcps.inference.pipeline import Pipeline
-from lightning_ssrcps.reading.loaders import OpenLoader, open_source
+from lightning_ssrcps.reading.loaders import CalibrationData, OpenLoader, flatten, open_source
 from lightning_ssrcps.reading.ranks import exchange
-from lightning_ssrcps.training.lightning_api import flatten, validation_loaders
+from lightning_ssrcps.reading.read_pass import ReadPass
+from lightning_ssrcps.reading.settings import Settings
+from lightning_ssrcps.training.data import find_data
+from lightning_ssrcps.training.passes import pipeline_of, side_pass
+
+REHEARSAL_BATCHES = 16
 
 
-class NotReadyError(ValueError):
-    """The outputs are not numbers, which training may yet cure."""
+class Rehearsal(NamedTuple):
+    uses_validation: bool
+    layout: Layout | None
+    notes: list[str]
 
 
-def check_ready(outputs: Any) -> None:
-    """An untrained module may divide by statistics that it has yet to gather. Bad data spoils fewer rows."""
-    if isinstance(outputs, Tensor) and outputs.numel() and not outputs.isfinite().any():
-        raise NotReadyError("All its outputs are NaN or infinite.")
+def rehearse(trainer: pl.Trainer, settings: Settings) -> Rehearsal:
+    """Only a mistake may stop `fit`. A module that cannot predict yet gets a note."""
+    pipeline, notes = pipeline_of(trainer, settings.keys), []
+    with side_pass(trainer):
+        data, uses_validation = find_data(trainer, settings.labeled, settings.unlabeled)
+        # A forward pass would initialize lazy layers, out of turn in the random stream.
+        if any(map(nn.parameter.is_lazy, trainer.lightning_module.parameters())):
+            return Rehearsal(uses_validation, None, [])
+        try:
+            read = ReadPass(pipeline, settings, binds=False).run(data, REHEARSAL_BATCHES, 1)
+            gather_evidence(read.task, settings.goal(read.task), read.labeled, read.unlabeled)
+        except Exception as error:
+            if not _is_not_ready(trainer, pipeline, data, error):
+                raise
+            notes.append(
+                "The module cannot predict before it trains, so a mistake in the set-up will show only at "
+                f"the first validation: {error}"
+            )
+    return Rehearsal(uses_validation, pipeline.caller.layout, notes)
 
 
-def is_not_ready(trainer: pl.Trainer, pipeline: Pipeline, error: Exception) -> bool:
+def _is_not_ready(trainer: pl.Trainer, pipeline: Pipeline, data: CalibrationData, error: Exception) -> bool:
     """Whether `error` comes of the module's present state. Every rank must call it."""
-    if any(exchange(lambda: isinstance(error, NotReadyError))):
-        return True
+    with suppress(Exception):
+        if any(exchange(lambda: _gives_no_numbers(pipeline, [*data.labeled, *data.unlabeled][0]))):
+            return True
     try:
         source = open_source(flatten(validation_loaders(trainer))[0], "validation")
         return any(exchange(lambda: _fails_alike(pipeline, source, error)))
     except Exception:  # without a validation batch, nothing speaks for the module
         return False
+
+
+def _gives_no_numbers(pipeline: Pipeline, source: OpenLoader) -> bool:
+    """An untrained module may divide by statistics that it has yet to gather. Bad data spoils fewer rows."""
+    for _, batch in islice(source.batches(), 1):
+        outputs = pipeline.run(pipeline.prepare(batch)).outputs
+        return isinstance(outputs, Tensor) and outputs.numel() > 0 and not outputs.isfinite().any()
+    return False
 
 
 def _fails_alike(pipeline: Pipeline, source: OpenLoader, error: Exception) -> bool:

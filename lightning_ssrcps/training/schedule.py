@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import lightning.pytorch as pl
 
+from lightning_ssrcps.inference.lightning_internals import connect, is_a
 from lightning_ssrcps.reading.ranks import share_buffers, world
-from lightning_ssrcps.training.lightning_api import connect, is_a
 
 
 @dataclass

@@ -46,7 +46,6 @@ class Selection:
     ledger: Ledger = field(default_factory=Ledger)
     issued: int = 0  # certificates during `fit`
     _pickers: list[Any] = field(default_factory=list)  # the present run's callbacks that pick weights
-    _divisor: int = 1  # that of the validation in progress
 
     def begin_fit(self, trainer: pl.Trainer, prefixes: tuple[str, ...], certifies_all: bool) -> None:
         """`prefixes` are those of the metrics that SSRCPSCallbacks log."""
@@ -74,11 +73,10 @@ class Selection:
             if any(picker in trainer.early_stopping_callbacks for picker in self._pickers):
                 expected = min(expected, OPEN_ENDED)  # the Trainer's limit is then no forecast
             self.ledger.begin(_weights(trainer.lightning_module), trainer.ckpt_path is not None, expected)
-            self._divisor = self.ledger.divisor
 
     def note_validation(self, module: nn.Module) -> None:
         if self._shares:
-            self._divisor = self.ledger.validate(_weights(module), self.planned)
+            self.ledger.validate(_weights(module), self.planned)
 
     def end_fit(self, module: nn.Module) -> None:
         if self._shares and self.ledger.expected:
@@ -100,7 +98,7 @@ class Selection:
         watchers = [watcher for watcher in self.watchers if uses_validation or watcher.own_metric]
         share: int | None = 1
         if any(watcher.only_picks for watcher in watchers):
-            share = self._divisor if module is None else self.ledger.divisors.get(_weights(module))
+            share = self.ledger.divisor if module is None else self.ledger.divisors.get(_weights(module))
             if self.planned is not None and (module is None or share is None):
                 share = self.planned
         caveats = [Caveat(w.code, w.text) for w in watchers if share is None or not w.only_picks]

@@ -8,7 +8,7 @@ from scipy.special import softmax
 
 from lightning_ssrcps import CertificateWarning, EarlyExit, PredictionSets, SelectiveClassification, certify
 from lightning_ssrcps.calibration.summaries import summarize
-from lightning_ssrcps.sample_checks.drift import drifted
+from lightning_ssrcps.sample_checks.drift import same_distribution
 from tests.support import classifier, recorded
 
 LOGITS, LABELS = classifier(3000)
@@ -118,9 +118,10 @@ def test_drift_is_flagged(shift):
 
 
 def test_drift_is_rarely_a_false_alarm(trials):
-    table, rng = summarize(PredictionSets(), None, LOGITS), np.random.default_rng(0)
+    table, rng = summarize(PredictionSets(), None, LOGITS).part("outputs"), np.random.default_rng(0)
     alarms = sum(
-        drifted(*(table.rows(rng.integers(3000, size=n)) for n in (100, 1000))) for _ in range(trials(300))
+        any(same_distribution(*(table.rows(rng.integers(3000, size=n)) for n in (100, 1000))))
+        for _ in range(trials(300))
     )
     assert alarms <= trials(300) / 200
 

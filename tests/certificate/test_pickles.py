@@ -11,7 +11,7 @@ from lightning_ssrcps import Certificate, LossMatrix, PredictionSets
 from tests.labeling.worlds import answered
 from tests.training import setups
 
-each_release = pytest.mark.parametrize("release", [2])
+each_release = pytest.mark.parametrize("release", [1, 2])
 
 
 @cache

@@ -20,6 +20,7 @@ from lightning_ssrcps import (
     load_certificate,
 )
 from lightning_ssrcps.caveats import Caveat
+from lightning_ssrcps.certificate import applying
 from lightning_ssrcps.cli import main
 from tests.support import classifier, quietly, sequences
 from tests.tasks.cases import CASES, Case
@@ -108,7 +109,7 @@ def test_every_task_decides_as_eagerly_and_gives_the_safe_answer_for_nan(way):
         EVERY_TASK, certificates, inputs, module(inputs), graph(spoiled), graph(spoiled), strict=True
     )
     for name, certificate, own, expected, found, again in results:
-        safest = replace(certificate, threshold=certificate.task.safest(certificate.threshold))
+        safest = replace(certificate, threshold=applying.safest(certificate.task, certificate.threshold))
         safe = CertifiedModule(Outputs(), safest)(*own)
         assert not torch.equal(safe, expected), name
         if name == "randomized":  # it must draw anew each time

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from lightning_ssrcps.methods import METHODS, get_method
-from lightning_ssrcps.methods.base import Losses, Verdict, walk
+from lightning_ssrcps.methods.base import Losses, Verdict
+from lightning_ssrcps.search.fixed_sequence import walk
 from tests import paper
 
 PUBLISHED = [name for name in METHODS if name != "auto"]

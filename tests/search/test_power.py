@@ -128,11 +128,11 @@ def test_the_exact_rule_is_stored_and_follows_a_replaced_threshold(control):
 def test_a_certificate_states_what_its_rule_delivers(task, data):
     logits, labels = data
     certificate = certify(task, logits[:1000], labels[:1000], logits[1000:])
-    ((name, served),) = task.measure(task.parse(logits), certificate.cutoff).items()
+    ((name, served),) = task.measure(task.outputs.parse(logits), certificate.cutoff).items()
     assert certificate.delivers == {name: pytest.approx(served.double().mean().item(), rel=0.05)}
     assert "Delivers: " in str(certificate)
     # Where nothing saturates, the threshold alone gives the same rule.
-    plain = task.measure(task.parse(logits), certificate.threshold)[name]
+    plain = task.measure(task.outputs.parse(logits), certificate.threshold)[name]
     assert plain.numpy().mean() == pytest.approx(served.numpy().mean(), rel=0.01)
 
 

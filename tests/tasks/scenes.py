@@ -50,7 +50,7 @@ def class_risks(sets, masks):
 def true_risks(task, outputs, labels, risk, n, unlabeled, count, alpha=0.1):
     """The served rule's `risk` on a population, for each of `count` calibrations on samples from it."""
     rng, goal = np.random.default_rng(0), make_goal(task, "auto", alpha, 0.1, None)
-    table, parsed, risks = summarize(task, goal.method, outputs, labels), task.parse(outputs), []
+    table, parsed, risks = summarize(task, goal.method, outputs, labels), task.outputs.parse(outputs), []
     pool = gather_evidence(task, goal, table, table)
     for seed in range(count):
         sample = pool.rows(*(rng.integers(len(labels), size=size) for size in (n, unlabeled)))

@@ -23,7 +23,7 @@ from lightning_ssrcps.calibration.finding import make_goal
 from lightning_ssrcps.calibration.summaries import summarize
 from lightning_ssrcps.evidence import Table
 from lightning_ssrcps.metrics import Coverage, SetSize
-from lightning_ssrcps.tasks import infer_task
+from lightning_ssrcps.tasks.default_task import infer_task
 from tests.support import classifier, quietly, too_many
 from tests.tasks.scenes import dense_risk, lesions, mean_share, scenes, true_risks
 

@@ -9,7 +9,7 @@ from lightning_ssrcps.calibration.finding import make_goal, search
 from lightning_ssrcps.evidence import Evidence
 from lightning_ssrcps.methods import METHODS
 from lightning_ssrcps.methods.base import Method, Verdict
-from lightning_ssrcps.tasks.base import Goal
+from lightning_ssrcps.search.base import Goal
 from tests import paper
 from tests.support import quietly, sequences, too_many
 
@@ -19,7 +19,7 @@ def ragged(logits):
 
 
 def evidence_of(task, logits, labels, n):
-    logits = task.parse(logits)
+    logits = task.outputs.parse(logits)
     imputed = task.surrogate(logits, None)
     return Evidence(
         task.reduce(logits[:n], torch.as_tensor(labels[:n])),
@@ -49,7 +49,9 @@ def test_both_stages_match_the_paper(method, uneven):
     eta = paper.screen(data[:250], 4, grid, 0.15)
     expected = paper.stage_two(method, eta, data[250:], xs[500:], 0.15, 0.1)
     task = EarlyExit(grid=grid)
-    found = task.search(evidence_of(task, rows, labels, 500), make_goal(task, method, 0.15, 0.1, None))
+    found = task.search.run(
+        task, evidence_of(task, rows, labels, 500), make_goal(task, method, 0.15, 0.1, None)
+    )
     assert found.threshold == (*expected[:-1], math.inf)
     assert found.test is not None
 
@@ -58,13 +60,13 @@ def test_a_rule_is_accepted_only_after_every_later_step_has_passed():
     verdicts = iter([True, True, True, True, False])  # the third rule passes its own step, then fails
     method = Method("scripted", lambda *_: Verdict(next(verdicts), "scripted"))
     task = EarlyExit()
-    found = task.search(evidence_of(task, *sequences(400, steps=4), 400), Goal(method, 0.2, 0.1))
+    found = task.search.run(task, evidence_of(task, *sequences(400, steps=4), 400), Goal(method, 0.2, 0.1))
     assert [level < math.inf for level in found.threshold] == [False, False, True, False]
 
 
 def test_predictions_match_the_definition_on_uneven_lengths():
     rows, threshold = ragged(sequences(200)[0]), (0.95, math.inf, 0.8, 0.7, math.inf)
-    result = EarlyExit().predict(EarlyExit().parse(rows), threshold)
+    result = EarlyExit().predict(EarlyExit().outputs.parse(rows), threshold)
     for row, label, step, confidence in zip(rows, *result, strict=True):
         x = [paper.softmax(logits) for logits in row]
         assert (step, label) == (paper.halt(x, threshold), np.argmax(x[step]))

@@ -17,7 +17,7 @@ each_case = pytest.mark.parametrize("name", CASES)
 
 
 def served_risk(case, threshold):
-    return case.risk(case.task.predict(case.task.parse(case.outputs), threshold).numpy(), case.labels)
+    return case.risk(case.task.predict(case.task.outputs.parse(case.outputs), threshold).numpy(), case.labels)
 
 
 @cache

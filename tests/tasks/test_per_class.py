@@ -76,10 +76,10 @@ def test_the_calibrated_the_served_and_the_measured_risks_agree(kind):
     assert served.min() > 0.07
     table = summarize(task, None, logits, labels).part("true")
     assert task.risk(table, certificate.cutoff) == pytest.approx(served.max(), abs=noise)
-    losses = task.example_losses(task.parse(logits), target, certificate.cutoff)
+    losses = task.example_losses(task.outputs.parse(logits), target, certificate.cutoff)
     assert np.nanmean(losses, axis=0) == pytest.approx(served, abs=noise)
     assert ClassCoverage(3)(sets, target).numpy() == pytest.approx(1 - served, abs=1e-5)
-    size = task.measure(task.parse(logits), certificate.cutoff)["set_size"].float().mean().item()
+    size = task.measure(task.outputs.parse(logits), certificate.cutoff)["set_size"].float().mean().item()
     assert certificate.delivers["set_size"] == pytest.approx(size, rel=0.03)
 
 

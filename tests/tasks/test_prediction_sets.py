@@ -56,7 +56,7 @@ def test_the_search_matches_the_paper(method, score):
 
     expected = paper.fixed_sequence(task.grid, bound, 0.3)
     assert 0 < expected < 1
-    assert task.search(evidence, make_goal(task, method, 0.3, 0.1, None)).threshold == expected
+    assert task.search.run(task, evidence, make_goal(task, method, 0.3, 0.1, None)).threshold == expected
 
 
 @pytest.mark.parametrize("score", [*SCORES, margin])
@@ -68,7 +68,7 @@ def test_the_calibrated_loss_is_the_served_loss(score, non_empty, randomized):
     sets = task.predict(torch.as_tensor(logits).repeat(2000, 1), 0.6).view(2000, 40, 5)
     served = 1 - sets[:, np.arange(40), labels].double().mean(dim=0)
     calibrated = task.loss(task.reduce(torch.as_tensor(logits), torch.as_tensor(labels)), 0.6)
-    np.testing.assert_allclose(served, calibrated, atol=0.05 if task.is_randomized else 0)
+    np.testing.assert_allclose(served, calibrated, atol=0.05 if task.loss_kind.randomized else 0)
     assert not non_empty or sets.any(dim=2).all()
 
 

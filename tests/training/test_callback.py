@@ -26,7 +26,7 @@ from lightning_ssrcps import (
     certify,
     load_certificate,
 )
-from lightning_ssrcps.training import collection
+from lightning_ssrcps.reading import read_pass
 from tests.inference.models import Recurrent
 from tests.support import classifier, quietly, recorded, sequences
 from tests.tasks.cases import CASES
@@ -355,7 +355,7 @@ def test_the_rule_is_measured_on_test_data():
 def test_a_progress_bar_shows_when_the_trainer_has_one(enabled, monkeypatch):
     out = io.StringIO()
     monkeypatch.setattr(
-        collection, "tqdm", lambda *args, **named: tqdm(*args, **named | {"delay": 0, "file": out})
+        read_pass, "tqdm", lambda *args, **named: tqdm(*args, **named | {"delay": 0, "file": out})
     )
     trainer(SSRCPSCallback(unlabeled=loader(U)), enable_progress_bar=enabled).validate(
         Passive(), loader(X, Y), verbose=False

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
+from lightning_ssrcps.inference.lightning_internals import LIGHTNINGS_ATTRIBUTES
 from lightning_ssrcps.inference.weights.fingerprint import canonical, plain_name
 
-# These hold what the module was built from or runs under, not what it computes with.
-_BOOKKEEPING = {*vars(nn.Module()), "_hparams", "_hparams_initial", "_trainer", "_example_input_array"}
+_BOOKKEEPING = {*vars(nn.Module()), *LIGHTNINGS_ATTRIBUTES}
 # How a PEFT layer's adapters are applied. No tensor holds these, yet they change the outputs.
 _ADAPTER_SETTINGS = ("scaling", "active_adapters", "disable_adapters")
 

@@ -9,10 +9,10 @@ from lightning_ssrcps.bounds.binomial import binomial_bound
 from lightning_ssrcps.bounds.checks import Array
 from lightning_ssrcps.evidence import Column, Table
 from lightning_ssrcps.methods.product import ProductTest, Stairs
+from lightning_ssrcps.search.base import Goal
 from lightning_ssrcps.search.steps.disagreement import tested_steps
 from lightning_ssrcps.search.steps.halting import Rule, accumulate, halted
 from lightning_ssrcps.search.steps.path import Stop
-from lightning_ssrcps.tasks.base import Goal
 
 # Each rule costs a pass over the examples. Closer neighbours than this would save next to nothing.
 DISAGREEMENT_RATIO = 1.015

@@ -20,9 +20,9 @@ from lightning_ssrcps.bounds.binomial import binomial_bound
 from lightning_ssrcps.bounds.checks import Array
 from lightning_ssrcps.evidence import Column, Evidence, Table
 from lightning_ssrcps.methods.base import Losses, Verdict
+from lightning_ssrcps.search.base import Goal
 from lightning_ssrcps.search.steps.halting import Rule, Screener, accumulate, halted
 from lightning_ssrcps.search.steps.path import pilot_levels, pilot_parts, rule_path
-from lightning_ssrcps.tasks.base import Goal
 
 MARGINS = (6, 5, 4, 3.5, 3, *np.arange(2.5, -1, -0.25), -1, -1.5, -2, -3)  # standard errors, along the path
 LABEL_SHARES = (0.0, 0.5, 0.9, 1.0)  # of delta. 0: disagreement alone. 1: the labeled gap alone.

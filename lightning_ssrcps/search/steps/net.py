@@ -13,11 +13,11 @@ import numpy as np
 from lightning_ssrcps.bounds.checks import Array
 from lightning_ssrcps.evidence import Evidence, Table
 from lightning_ssrcps.methods.base import Verdict
+from lightning_ssrcps.search.base import Goal
 from lightning_ssrcps.search.steps.claims import Claims, spaced
 from lightning_ssrcps.search.steps.disagreement import without_labels
 from lightning_ssrcps.search.steps.halting import Rule
 from lightning_ssrcps.search.steps.path import pilot_levels, pilot_parts, rule_path
-from lightning_ssrcps.tasks.base import Goal
 
 TEST = "disagreement with the full answer, times the net loss where it differs"
 BLOCK = 24  # rules that are tested together. Those after a block with a failure are never computed.

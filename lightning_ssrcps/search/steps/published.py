@@ -8,9 +8,9 @@ import numpy as np
 from lightning_ssrcps.bounds.checks import Array
 from lightning_ssrcps.evidence import Column, Evidence, Table
 from lightning_ssrcps.methods.base import Losses, Verdict
+from lightning_ssrcps.search.base import Goal
 from lightning_ssrcps.search.candidates import geometric
 from lightning_ssrcps.search.steps.halting import Rule, Screener, halted
-from lightning_ssrcps.tasks.base import Goal
 
 # The log-odds of the paper's even grid, and more points near 1 for overconfident models.
 LEVELS = np.concatenate(

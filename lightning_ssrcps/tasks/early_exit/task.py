@@ -3,31 +3,25 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from itertools import islice
 from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.utils.rnn import pad_sequence
 
-from lightning_ssrcps.bounds.checks import Array, check_between
+from lightning_ssrcps.bounds.checks import Array
 from lightning_ssrcps.evidence import Evidence, Table
-from lightning_ssrcps.methods.base import Method, Verdict, walk
-from lightning_ssrcps.methods.product import FEW_LABELS
+from lightning_ssrcps.search.base import LossKind
 from lightning_ssrcps.search.candidates import checked_grid
-from lightning_ssrcps.search.steps import disagreement, net, published
-from lightning_ssrcps.search.steps.halting import Rule, accumulate, halt_steps, halted, scored
-from lightning_ssrcps.search.thresholds import from_log_odds, is_exact
-from lightning_ssrcps.tasks.base import Finding, Goal, Task, Threshold
-from lightning_ssrcps.tasks.early_exit.outputs import Exit, last_steps, read_logits
-from lightning_ssrcps.tasks.outputs.arrays import as_float
+from lightning_ssrcps.search.steps.halting import accumulate, halt_steps, halted, scored
+from lightning_ssrcps.search.steps.rules import HaltingRules
+from lightning_ssrcps.search.thresholds import Threshold, is_exact
+from lightning_ssrcps.tasks.base import Task
+from lightning_ssrcps.tasks.early_exit.outputs import Exit, StepLogits, last_steps, read_logits
+from lightning_ssrcps.tasks.outputs.base import Outputs
 from lightning_ssrcps.tasks.outputs.checks import (
-    check_finite,
     class_labels,
     class_probabilities,
-    refuse_rows,
-    sums_to_one,
     top_class,
     top_log_odds,
 )
@@ -62,7 +56,6 @@ class EarlyExit(Task):
     grid: Sequence[float] | None = field(default=None, kw_only=True, repr=False)
 
     stepwise: ClassVar[bool] = True
-    delta_split: ClassVar[float | None] = 0.1
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "grid", checked_grid(self.grid))
@@ -75,20 +68,20 @@ class EarlyExit(Task):
             )
 
     @property
-    def is_binary(self) -> bool:
-        return self.loss == "gap"
+    def outputs(self) -> Outputs:
+        return StepLogits()
 
     @property
-    def bounds(self) -> tuple[float, float]:
-        return (-1.0 if self.loss == "net" else 0.0), 1.0
+    def loss_kind(self) -> LossKind:
+        return LossKind((-1.0, 1.0), binary=False) if self.loss == "net" else LossKind()
 
     @property
-    def can_choose_labels(self) -> bool:
-        return True
+    def search(self) -> HaltingRules:
+        return HaltingRules(self.marginal, self.loss, self.costs, self.grid)
 
-    def check(self, method: Method, alpha: float) -> None:
-        check_between("alpha", alpha)  # never exiting must be safe, and its net loss is 0
-        super().check(method, alpha)
+    @property
+    def safe_threshold(self) -> float:
+        return math.inf
 
     def describe(self) -> str:
         if self.loss == "net":
@@ -97,36 +90,10 @@ class EarlyExit(Task):
             "" if self.marginal else ", among those halted by any step,"
         )
 
-    def needs_labels(self, method: Method) -> bool:
-        return method.imputation != "expected"
-
-    def parse(self, outputs: Any) -> Tensor:
-        if isinstance(outputs, list) and outputs:
-            rows = [as_float(row, "logits") for row in outputs]
-            if any(row.ndim != 2 or row.shape[1] != rows[0].shape[1] for row in rows):
-                raise ValueError("Each sequence in a list of logits must have shape [steps, classes].")
-            outputs = pad_sequence(rows, batch_first=True, padding_value=-math.inf)
-        logits = as_float(outputs, "logits")
-        if logits.ndim != 3 or logits.shape[1] < 1 or logits.shape[2] < 2:
-            raise ValueError(
-                "EarlyExit takes logits of shape [examples, steps, classes] with two classes or more, got "
-                f"{list(logits.shape)}. Stack the logits of the steps on dimension 1."
-            )
-        peak = logits.amax(dim=2)
-        check_finite(peak, "logits")
-        real = peak > -math.inf
-        refuse_rows(
-            ~real[:, 0] | (real[:, 1:] & ~real[:, :-1]).any(dim=1),
-            "A step whose logits are all -inf is padding, and may only follow a sequence's real steps.",
-        )
-        return logits
-
-    def looks_like_probabilities(self, outputs: Tensor) -> bool:
-        return sums_to_one(outputs[:, 0])
-
-    def check_threshold(self, threshold: Threshold) -> None:
+    def name_thresholds(self, threshold: Threshold) -> list[str]:
         if not isinstance(threshold, tuple) or not threshold:
             raise ValueError(f"EarlyExit takes a threshold for each step, got {threshold}.")
+        return [f"step {index}" for index in range(len(threshold))]
 
     def predict(self, outputs: Tensor, threshold: Sequence[float], generator: Any = None) -> Exit:
         score, confidence, label = read_logits(outputs, threshold)
@@ -145,7 +112,7 @@ class EarlyExit(Task):
     def example_losses(self, outputs: Tensor, labels: Tensor, threshold: Sequence[float]) -> Array:
         """The served rule's losses, [examples, promises], with NaN where an example does not count."""
         table = scored(self.reduce(outputs, labels), is_exact(threshold))
-        step, lost = halted(table, threshold, self.loss_column)
+        step, lost = halted(table, threshold, self.search.loss_column)
         if self.marginal:
             return lost[:, None].astype(np.float64)
         # One promise a calibrated step. The last takes in every example, however long.
@@ -174,66 +141,17 @@ class EarlyExit(Task):
         trust = _at(self._belief(outputs, imputed), full)  # the imputer's P(lost | differs)
         return Table({**self.reduce(outputs, full).columns, "trust": trust})
 
-    def search(self, evidence: Evidence, goal: Goal) -> Finding:
-        evidence = Evidence(*map(self.scored, (evidence.true, evidence.imputed, evidence.unlabeled)))
-        tables = [table for table in (evidence.true, evidence.unlabeled) if len(table)]
-        widest = max(tables, key=lambda table: table["score"].shape[1])
-        steps, costs = widest["score"].shape[1], self.step_costs(widest)
-        if goal.method.imputation != "expected":
-            trials = published.trials(evidence, goal, steps, self.levels, self.marginal, self.loss)
-        elif self.loss == "net" and len(evidence.true) * goal.alpha > FEW_LABELS:
-            trials = net.trials(evidence, goal, steps, self.levels, costs)
-        else:  # the net loss is at most the gap, and so few labels could not show it to be less
-            trials = disagreement.trials(evidence, goal, steps, self.levels, self.marginal, costs)
-        # The paper's first candidate never exits, so it takes two passes to certify anything.
-        passed = walk(islice(trials, 2 if goal.first_pass else None))
-        return self.finding(passed[-1] if passed else None, evidence.inputs, steps)
-
-    def finding(self, passed: tuple[Rule, Verdict] | None, table: Table, steps: int) -> Finding:
-        """From the boldest rule that passed, if any, and a scored table to trace it on."""
-        if passed is None or min(passed[0].levels, default=math.inf) == math.inf:
-            return Finding((math.inf,) * steps)
-        (rule, bound), verdict = passed
-        count, _ = accumulate(*halted(table, rule, "lost"), steps)
-        if not self.grid:
-            rule = [from_log_odds(q, higher_is_safer=True) if q < math.inf else q for q in rule]
-        return Finding(
-            (*rule, *[math.inf] * (steps - len(rule))),
-            verdict.test,
-            verdict.worth,
-            trace={"halted": (count / count[-1]).tolist()},
-            disagreement=bound,
-        )
+    def worst_case(self, outputs: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
+        """The full answer is right, so every early one that differs is lost."""
+        return outputs, top_log_odds(_at(outputs, last_steps(outputs)))[1]
 
     def risk(self, table: Table, threshold: Sequence[float]) -> float:
         table = scored(table, is_exact(threshold))
-        step, loss = halted(table, threshold, self.loss_column)
+        step, loss = halted(table, threshold, self.search.loss_column)
         if self.marginal:
             return float(loss.mean())
         count, errors = accumulate(step, loss, table["score"].shape[1])
         return float(np.max(errors / np.maximum(count, 1)))
-
-    @property
-    def loss_column(self) -> str:
-        """The column of a table that holds the loss of halting at each step."""
-        return "net" if self.loss == "net" else "lost"
-
-    @property
-    def levels(self) -> Array | None:
-        return np.sort(self.grid) if self.grid else None
-
-    def scored(self, table: Table) -> Table:
-        """The table with the scores that a search compares its levels with."""
-        return scored(table, on_log_odds=not self.grid)
-
-    def step_costs(self, table: Table) -> Array | None:
-        """The costs, which must fit the table's steps. Sequences of varied lengths may all be shorter."""
-        if self.costs is None:
-            return None
-        steps = table["differs"].shape[1]
-        if len(self.costs) < steps or (len(self.costs) > steps and np.all(table["last"] == steps - 1)):
-            raise ValueError(f"`costs` has {len(self.costs)} entries, but the logits have {steps} steps.")
-        return np.array(self.costs)
 
     def _shares(self, step: Tensor, last: Tensor) -> dict[str, Tensor]:
         shares = {"share_read": (step + 1) / (last + 1)}
@@ -246,7 +164,7 @@ class EarlyExit(Task):
     def _belief(self, outputs: Tensor, imputed: Tensor | None) -> Tensor:
         source = outputs if imputed is None else imputed
         if source.ndim == 3:
-            source = _at(source, last_steps(self.parse(source)))
+            source = _at(source, last_steps(self.outputs.parse(source)))
         return class_probabilities(source, len(outputs), outputs.shape[2])
 
 

@@ -125,11 +125,6 @@ def not_ignored(labels: Tensor, ignore_index: IgnoreIndex) -> Tensor:
     return counted
 
 
-def mark_padding(logits: Tensor, real: Tensor, class_dim: int) -> Tensor:
-    """The logits, with -inf for every class wherever `real`, such as an attention mask, is 0."""
-    return logits.masked_fill(real.unsqueeze(class_dim) == 0, -torch.inf)
-
-
 def shares(part: Tensor, whole: Tensor) -> Array:
     """NaN where there is nothing to take a share of."""
     return (part.double() / whole).numpy(force=True)

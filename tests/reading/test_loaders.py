@@ -9,8 +9,8 @@ from lightning.pytorch.utilities import CombinedLoader
 from torch.utils import data
 
 from lightning_ssrcps import CertificateWarning, PredictionSets, SSRCPSCallback, certify
+from lightning_ssrcps.reading.checks.examples import POOLED
 from lightning_ssrcps.reading.example_hashes import content_hashes, shares_content
-from lightning_ssrcps.training.certifier import POOLED
 from tests.support import recorded
 from tests.training.setups import TRAIN, UNLABELED, VAL, Model, Passive, Stream, examples, loader, trainer
 from tests.training.test_callback import LABELS, LOGITS, U, X, Y, validate

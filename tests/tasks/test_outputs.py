@@ -1,5 +1,6 @@
 """Labels and outputs as people hold them."""
 
+from dataclasses import dataclass
 from decimal import Decimal
 
 import numpy as np
@@ -18,6 +19,8 @@ from lightning_ssrcps import (
     SelectiveClassification,
     certify,
 )
+from lightning_ssrcps.evidence import Table
+from lightning_ssrcps.tasks.threshold import ThresholdTask
 from tests.support import classifier, quietly, recorded, sequences
 
 LOGITS, LABELS = classifier(400)
@@ -115,3 +118,31 @@ def test_one_row_of_probabilities_is_noticed_in_a_group_too():
     certificate = certify(PerGroup(PredictionSets(), ["a", "b"]), (LOGITS, np.arange(400) % 2), LABELS)
     with pytest.warns(CertificateWarning, match="look like probabilities"):
         certificate.predict((torch.as_tensor(LOGITS[:1]).softmax(dim=1), [1]))
+
+
+def test_a_subclass_may_declare_its_outputs_and_loss_as_in_release_0_2():
+    @dataclass(frozen=True)
+    class Distance(ThresholdTask):
+        safe_threshold, is_binary, bounds = 9.0, False, (0.0, 9.0)
+
+        def parse(self, outputs):
+            return torch.as_tensor(outputs)[:, None]
+
+        def describe(self):
+            return "the mean distance to the interval"
+
+        def predict(self, outputs, threshold, generator=None):
+            return outputs + threshold
+
+        def reduce(self, outputs, labels):
+            return Table({"gap": labels - outputs[:, 0]})
+
+        def loss(self, table, threshold):
+            return (table["gap"] - threshold).clip(0, 9)
+
+        def candidates(self, pilot, n, goal):
+            return np.linspace(9, 0, 91)
+
+    certificate = certify(Distance(), np.full(2000, 2.0), np.full(2000, 7.0), alpha=2.0)
+    assert 3 < certificate.threshold < 3.5
+    assert certificate.predict(np.full(1, 2.0)).shape == (1, 1)

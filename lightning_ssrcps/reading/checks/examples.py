@@ -1,0 +1,71 @@
+"""Checks that the examples are new to the model, distinct, and one whole random sample."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from lightning_ssrcps.caveats import Caveat
+from lightning_ssrcps.reading.example_hashes import is_copied, shares_content
+from lightning_ssrcps.reading.loaders import Streamed
+from lightning_ssrcps.reading.ranks import exchange
+from lightning_ssrcps.reading.records import Examples, Readout
+
+OVERLAP = Caveat(
+    "overlap",
+    "The labeled and unlabeled data share examples, which voids the guarantee. Remove them from one.",
+)
+COPIES = Caveat(
+    "copies",
+    "Every example of a calibration loader comes several times, which voids the guarantee if copied.",
+)
+UNREAD = Caveat(
+    "unchecked",
+    "Copies of training, validation or calibration examples could not be looked for by their content, since "
+    "no part of a batch has one row for each example or a loader could not be read. Keep the data apart.",
+)
+POOLED = Caveat(
+    "pooled",
+    "Several labeled loaders are pooled. The guarantee needs them to be parts of one random sample, and "
+    "covers none of them alone. To certify on one, pass it as `labeled`.",
+)
+CUT_SHORT = Caveat(
+    "cut_short",
+    "limit_val_batches cut the labeled stream short, which voids the guarantee unless its order is random.",
+)
+
+
+def held_out(read: Readout, training: Examples) -> Iterator[Caveat]:
+    for role, sample in read.examples.items():
+        same_places = np.isin(sample.keys, training.keys, assume_unique=True).any()
+        if same_places or shares_content(sample.hashes, training.hashes):
+            yield Caveat(
+                "training_data",
+                f"The {role} calibration data includes training examples, which voids the guarantee. "
+                "Calibrate on data that the model was not trained on.",
+            )
+
+
+def samples_are_apart(read: Readout, training: Examples) -> Iterator[Caveat]:
+    if shares_content(read.examples["labeled"].hashes, read.examples["unlabeled"].hashes):
+        yield OVERLAP
+
+
+def no_copies(read: Readout, training: Examples) -> Iterator[Caveat]:
+    if any(is_copied(sample.hashes) for sample in read.examples.values()):
+        yield COPIES
+
+
+def all_were_recognized(read: Readout, training: Examples) -> Iterator[Caveat]:
+    if not all(sample.complete for sample in (training, *read.examples.values())):
+        yield UNREAD
+
+
+def one_labeled_loader(read: Readout, training: Examples) -> Iterator[Caveat]:
+    if len(read.data.labeled) > 1:
+        yield POOLED
+
+
+def read_to_the_end(read: Readout, training: Examples) -> Iterator[Caveat]:
+    streams = [loader for loader in read.data.labeled if isinstance(loader, Streamed)]
+    if any(exchange(lambda: any(stream.was_cut for stream in streams))):
+        yield CUT_SHORT

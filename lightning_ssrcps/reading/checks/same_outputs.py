@@ -1,0 +1,147 @@
+"""Checks that the other ways of calling the model give the outputs that are being certified."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from lightning_ssrcps.caveats import Caveat
+from lightning_ssrcps.inference.hooks import copied, to_device
+from lightning_ssrcps.inference.layouts import HOOK
+from lightning_ssrcps.inference.model_outputs import has_forward, model_outputs, network_of
+from lightning_ssrcps.inference.modes import cast_inputs
+from lightning_ssrcps.inference.modules import Wrapper
+from lightning_ssrcps.inference.pipeline import Caller, Pipeline
+from lightning_ssrcps.inference.stepwise import all_logits, has_steps
+from lightning_ssrcps.reading.isolation import isolated_rng
+from lightning_ssrcps.reading.records import Batch, Findings
+
+# Tolerances as shares of the largest output, in full and in half precision.
+SAME_CODE = 1e-4, 0.02
+SAME_FUNCTION = 2e-3, 0.1  # reading by steps adds its numbers up in another order
+# The batches of each sample on which a bare call is compared, from 0. They are few, since each costs a pass.
+COMPARED = {0, 7, 63, 511}
+
+
+def bare_call_agrees(batch: Batch, found: Findings) -> None:
+    """Compare the model, called on a batch's own inputs, with the path through the user's hooks."""
+    pipeline = batch.pipeline
+    if not pipeline.hooks or batch.number not in COMPARED or "bare_call" in found.caveats:
+        return
+    caller = Caller(pipeline.model, pipeline.caller.keys, found.bare_layout)
+    try:
+        by_forward = _called_bare(batch, caller)
+        by_steps = _called_bare(batch, _by_steps(caller)) if _reads_two_ways(pipeline.model) else None
+    except Exception:  # only the hooks can read this batch
+        finding = "could not be compared with"
+    else:
+        same = _agree(by_forward, batch.result.outputs, pipeline, SAME_CODE)
+        same &= by_steps is None or _agree(by_steps, batch.result.outputs, pipeline, SAME_FUNCTION)
+        finding = "" if same else "differ from"
+    found.bare_layout = caller.layout
+    if finding:
+        names = " and ".join(f"`{name}`" for name in pipeline.hooks)
+        found.caveats["bare_call"] = Caveat(
+            "bare_call",
+            f"Batches went through {names}, and the outputs {finding} those of a call on bare inputs. The "
+            "guarantee covers `predict_batch(batch)`, and not such a call.",
+        )
+
+
+def steps_agree(batch: Batch, found: Findings) -> None:
+    """Calibration reads `forward` and serving reads the step protocol, so the two must be one function."""
+    pipeline = batch.pipeline
+    if HOOK in pipeline.hooks:
+        return  # serving then reads the steps only if a bare call agrees
+    if not (batch.is_first and batch.task.stepwise and _reads_two_ways(pipeline.model)):
+        return
+    with pipeline.computing():
+        by_steps = _by_steps(pipeline.caller)(batch.prepared).outputs
+    if not _agree(by_steps, batch.result.outputs, pipeline, SAME_FUNCTION):
+        raise ValueError(
+            "The logits from `read_step` and `step_logits` differ from those being calibrated, so the "
+            "certificate would not cover what is served. Make the two agree, or remove `forward`."
+        )
+
+
+def find_wrappers(batch: Batch, found: Findings) -> None:
+    """The wrappers whose model gives the outputs. Another head, or logits before a temperature, would not."""
+    if not batch.is_first:
+        return
+    pipeline = batch.pipeline
+    models = {name: part.model for name, part in pipeline.model.named_modules() if isinstance(part, Wrapper)}
+    if not models:
+        return
+    with _last_calls(models) as calls, _same_draws(batch):
+        prepared = pipeline.prepare(batch.loaded.batch, batch.loaded.loader_index)
+        outputs = pipeline.run(prepared, batch.labeled).outputs
+
+    def matches(model: nn.Module, /, *inputs: Any, **named: Any) -> Tensor:
+        ways = [model_outputs(model, *inputs, **named)]
+        if _reads_two_ways(model):
+            ways.append(all_logits(network_of(model), *inputs, **named))
+        return torch.tensor([_agree(other, outputs, pipeline, SAME_FUNCTION) for other in ways])
+
+    for name, model in models.items():
+        call, caller = calls.get(name), Caller(model, pipeline.caller.keys, compute=partial(matches, model))
+        # A model that cannot take the batch is not the one being certified.
+        with suppress(Exception), pipeline.computing():
+            if (matches(model, *call[0], **call[1]) if call else caller(prepared).outputs).all():
+                found.wrappers.append(name)
+
+
+def _called_bare(batch: Batch, caller: Caller) -> Any:
+    pipeline = batch.pipeline
+    inputs = to_device(copied(cast_inputs(batch.loaded.batch, pipeline.precision)), pipeline.device)
+    labeled = batch.labeled and caller.keys.label is not None  # only then do the labels move the inputs
+    with _same_draws(batch), pipeline.computing():
+        return caller(inputs, labeled).outputs
+
+
+@contextmanager
+def _same_draws(batch: Batch) -> Iterator[None]:
+    """Draw the random numbers that the batch's own call drew."""
+    with isolated_rng(batch.pipeline.device or torch.device("cpu")):
+        batch.rewind_rng()
+        yield
+
+
+@contextmanager
+def _last_calls(models: dict[str, nn.Module]) -> Iterator[dict[str, Any]]:
+    """The arguments that each model was last called with."""
+    calls: dict[str, Any] = {}
+
+    def note(name: str, model: nn.Module, inputs: Any, named: Any) -> None:
+        calls[name] = inputs, named
+
+    with ExitStack() as handles:
+        for name, model in models.items():
+            handles.enter_context(model.register_forward_pre_hook(partial(note, name), with_kwargs=True))
+        yield calls
+
+
+def _reads_two_ways(model: nn.Module) -> bool:
+    network = network_of(model)
+    return has_steps(network) and has_forward(network)
+
+
+def _by_steps(caller: Caller) -> Caller:
+    assert isinstance(caller.model, nn.Module)
+    return Caller(
+        caller.model, caller.keys, caller.layout, compute=partial(all_logits, network_of(caller.model))
+    )
+
+
+def _agree(a: Any, b: Any, pipeline: Pipeline, tolerances: tuple[float, float]) -> bool:
+    if isinstance(a, tuple | list) and isinstance(b, tuple | list):
+        return len(a) == len(b) and all(_agree(x, y, pipeline, tolerances) for x, y in zip(a, b, strict=True))
+    if not (isinstance(a, Tensor) and isinstance(b, Tensor) and a.squeeze().shape == b.squeeze().shape):
+        return False
+    dtypes = {a.dtype, b.dtype, *(parameter.dtype for parameter in pipeline.model.parameters())}
+    half = str(pipeline.precision).endswith("mixed") or not dtypes.isdisjoint({torch.float16, torch.bfloat16})
+    a, b = a.squeeze().float(), b.squeeze().float()
+    scale = float(b.nan_to_num(0, 0, 0).abs().max()) if b.numel() else 0.0
+    return torch.allclose(a.to(b.device), b, rtol=0, atol=tolerances[half] * scale)

@@ -1,0 +1,84 @@
+"""What a read pass hands to its checks, and what it ends with."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from lightning_ssrcps.caveats import Caveat
+from lightning_ssrcps.certificate.route import Form, Layout
+from lightning_ssrcps.evidence import Column, Table
+from lightning_ssrcps.inference.pipeline import Pipeline, Result
+from lightning_ssrcps.reading.example_hashes import UNKNOWN
+from lightning_ssrcps.reading.loaders import CalibrationData, OpenLoader, joined
+from lightning_ssrcps.tasks.base import Task
+
+
+class Loaded(NamedTuple):
+    """A batch as its loader gave it."""
+
+    batch: Any
+    loader_index: int
+    examples: int | None  # how many the loader put into the batch, where that is known
+
+
+class Batch(NamedTuple):
+    """One batch, after the model has run on it."""
+
+    pipeline: Pipeline
+    task: Task
+    loaded: Loaded
+    prepared: Any  # as the model got it
+    result: Result
+    rows: int  # of outputs
+    labeled: bool
+    number: int  # among this rank's labeled batches, or among its unlabeled ones, from 0
+    is_first: bool  # of all that this rank reads
+    rewind_rng: Callable[[], None]  # puts the random generators back to where this batch began
+
+
+@dataclass
+class Findings:
+    """What the checks have learned on one rank. It is sent to the others, so it holds no user's functions."""
+
+    binds: bool  # whether a certificate will come of this pass
+    inferred_task: Task | None = None
+    form: Form = ()
+    layout: Layout | None = None
+    bare_layout: Layout | None = None  # the one by which the model could be called without the user's hooks
+    wrappers: list[str] = field(default_factory=list)  # the submodules that serve the certified outputs
+    in_use: set[str] = field(default_factory=set)  # the tensors outside `state_dict` that the model reads
+    caveats: dict[str, Caveat] = field(default_factory=dict)  # by code
+
+
+class Examples(NamedTuple):
+    """Examples as they can be recognized: by their places in their datasets, and by their content."""
+
+    keys: Column
+    hashes: Column
+    complete: bool = True  # whether each has a hash
+
+    @classmethod
+    def of(cls, loaders: list[OpenLoader], table: Table) -> "Examples":
+        hashes = table["hash"] if len(table) else joined([])
+        known = hashes != UNKNOWN
+        return cls(joined(loader.keys for loader in loaders), hashes[known], bool(known.all()))
+
+
+@dataclass
+class Readout:
+    """The summaries of both samples, alike on every rank."""
+
+    pipeline: Pipeline
+    data: CalibrationData
+    task: Task
+    labeled: Table
+    unlabeled: Table
+    findings: list[Findings]  # of each rank that had a batch
+
+    @cached_property
+    def examples(self) -> dict[str, Examples]:
+        return {
+            "labeled": Examples.of(self.data.labeled, self.labeled),
+            "unlabeled": Examples.of(self.data.unlabeled, self.unlabeled),
+        }
