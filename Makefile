@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 BENCH := PYTHONPATH=examples $(BIN)/python
 
-.PHONY: demo llm-demo test test-long test-lowest lint test-wheel bench-paper bench-gains bench-sweep bench-speed bench-monitor bench-dense bench-llm
+.PHONY: demo llm-demo test test-long test-lowest lint test-wheel bench-paper bench-gains bench-sweep bench-speed bench-monitor bench-dense bench-imagenet bench-exits bench-llm
 
 demo: $(VENV)/.reviews
 	$(BIN)/python examples/imdb_early_exit.py
@@ -52,6 +52,12 @@ bench-monitor: $(VENV)/.peers
 
 bench-dense: $(VENV)/.dev
 	$(BENCH) benchmarks/dense.py
+
+bench-imagenet: $(VENV)/.dev
+	$(BENCH) benchmarks/imagenet.py $(ARGS)
+
+bench-exits: $(VENV)/.reviews
+	$(BENCH) benchmarks/exits.py $(ARGS)
 
 bench-llm: $(VENV)/.smollm2
 	$(BENCH) benchmarks/llm_speed.py $(ARGS)

@@ -28,6 +28,7 @@ QUALIFYING = {
     "missing_targets": "Some regression targets were missing, and the promise is about the others.",
     "padding": "The unlabeled data was left out, because its padding could not be told from its content.",
     "bare_call": "Calling the model on bare inputs was not shown to give the certified outputs.",
+    "modes": "Validation runs a submodule in training mode, which calibration and serving do not.",
     "unbound": "A cascade's last stage is a function, so the certificate cannot tell if its weights change.",
     "unchecked": "One of the checks could not run.",
     "other": "The caveat was added as a plain string.",

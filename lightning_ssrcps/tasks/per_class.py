@@ -77,6 +77,7 @@ class PerClass(Task):
         task: `PredictionSets`, `DenseSets`, or `MultiLabel("fnr")` with the classes in dimension 1.
         names: the classes' names, for caveats and plots.
 
+    >>> from lightning_ssrcps import PredictionSets
     >>> logits = torch.tensor([[0.9, 0.08, 0.02]]).log()
     >>> PerClass(PredictionSets()).predict(logits, threshold=(0.5, 0.5, 0.99))
     tensor([[ True, False,  True]])
