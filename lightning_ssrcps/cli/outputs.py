@@ -13,8 +13,8 @@ from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, BinaryIO
 
-from lightning_ssrcps.cli.reading import Row
-from lightning_ssrcps.cli.reading.source import Tally
+from lightning_ssrcps.cli.inputs import Row
+from lightning_ssrcps.cli.inputs.input_file import Tally
 from lightning_ssrcps.cli.results import NO_RESULT, Format, Result
 
 if TYPE_CHECKING:

@@ -10,7 +10,7 @@ import re
 from collections.abc import Iterable
 from typing import Any, Protocol
 
-from lightning_ssrcps.cli.reading import Row
+from lightning_ssrcps.cli.inputs import Row
 
 Result = dict[str, Any]  # the fields of a Classification
 

@@ -1,20 +1,29 @@
-"""The spreadsheets in which people label texts, and what they look like when they come back."""
+"""`ssrcps calibrate --budget`: the spreadsheets in which people label texts, and how they come back."""
 
 import csv
 import io
 import re
 import zlib
+from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from lightning_ssrcps.cli.reading import FileError, Record, Row, Source, class_indices, read_records
-from lightning_ssrcps.cli.reading.columns import fold
+from torch import Tensor
+
+from lightning_ssrcps.certificate import Certificate
+from lightning_ssrcps.cli.commands.common import say
+from lightning_ssrcps.cli.inputs import FileError, InputFile, Record, Row, class_indices, read_records
+from lightning_ssrcps.cli.inputs.columns import fold
 from lightning_ssrcps.files import atomic_write
+from lightning_ssrcps.labeling.session import Labeling
+from lightning_ssrcps.tasks import EarlyExit
 
 COLUMNS = ("text", "id", "label")
 SKIP_WORDS = ("skip", "?")
 LONGEST_CELL = 32_000  # Excel keeps 32,767 characters
 _ID = re.compile(r"row(\d+)x[0-9a-f]{8}")  # the letters keep a spreadsheet from taking it for a number
+STATE = "labeling.npz"
+SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")  # what a spreadsheet may have saved the sheet as
 
 
 def write_sheet(path: Path, rows: Sequence[int], texts: Sequence[str]) -> None:
@@ -31,7 +40,7 @@ def write_sheet(path: Path, rows: Sequence[int], texts: Sequence[str]) -> None:
 
 
 def read_sheets(
-    sources: Sequence[Source], texts: Sequence[str], classes: Sequence[str]
+    sources: Sequence[InputFile], texts: Sequence[str], classes: Sequence[str]
 ) -> dict[int, int | None]:
     """The class of each row that was filled in, or None where it was skipped."""
     answers: dict[int, int | None] = {}
@@ -46,7 +55,7 @@ def read_sheets(
     return answers
 
 
-def _filled_rows(source: Source, texts: Sequence[str]) -> Iterator[tuple[int, Row]]:
+def _filled_rows(source: InputFile, texts: Sequence[str]) -> Iterator[tuple[int, Row]]:
     found = []
     for record in _records(source):
         text, name, label = (_cell(record.fields.get(column)) for column in COLUMNS)
@@ -72,7 +81,7 @@ def _filled_rows(source: Source, texts: Sequence[str]) -> Iterator[tuple[int, Ro
             yield row, cells
 
 
-def _records(source: Source) -> list[Record]:
+def _records(source: InputFile) -> list[Record]:
     """Only ids and labels matter, so the texts may be gone, or in a code page that cannot be told."""
     failures, given = [], source.encoding
     for columns in (COLUMNS, COLUMNS[1:]):
@@ -95,3 +104,63 @@ def _cell(value: object) -> str:
 
 def _letters(text: str) -> str:
     return "".join(filter(str.isalnum, fold(" ".join(text.split())[:2000])))[:500]
+
+
+def go_on(
+    args: Namespace, task: EarlyExit, logits: list[Tensor], texts: Sequence[str], classes: Sequence[str]
+) -> Certificate | None:
+    """The certificate, or None while labels are awaited."""
+    options = {"budget": args.budget, "alpha": args.alpha, "delta": args.delta, "seed": args.seed}
+    state = args.out / STATE
+    if state.exists():
+        labeling = Labeling.load(state)
+        if difference := labeling.differs_from(task, logits, options):
+            raise ValueError(
+                f"The labeling in {args.out} was begun with {difference}. Run the command that began it, or "
+                "give another --out to begin anew."
+            )
+        _take_answers(labeling, args, texts, classes)
+    elif args.filled or args.finish:
+        raise ValueError(f"No labeling has been begun in {args.out}. Give the --out of the first run.")
+    else:
+        labeling = Labeling(task, logits, **options)
+        if not labeling.done and _sheet(args, labeling).exists():
+            raise ValueError(f"{_sheet(args, labeling)} is left from another labeling. Give another --out.")
+    if args.finish:
+        labeling.finish()
+    labeling.save(state)
+    if labeling.done:
+        return labeling.certificate
+
+    sheet = _sheet(args, labeling)
+    if not _returned(sheet):
+        write_sheet(sheet, labeling.ask().tolist(), texts)
+    print(labeling)
+    print(f"Fill in the label column of {sheet} with one of: {', '.join(classes)}.")
+    print("Write skip where you cannot tell, which counts as the worst case. Then run this command again.")
+    return None
+
+
+def _take_answers(labeling: Labeling, args: Namespace, texts: Sequence[str], classes: Sequence[str]) -> None:
+    if labeling.done:
+        return
+    paths = dict.fromkeys([*_returned(_sheet(args, labeling)), *args.filled])
+    answers = read_sheets(
+        [InputFile(path, encoding=args.encoding, say=say) for path in paths], texts, classes
+    )
+    asked, earlier = set(labeling.asked.tolist()), labeling.answers
+    unused = [row for row in answers if row not in asked and earlier.get(row, -1) != answers[row]]
+    if unused:
+        say(f"{len(unused):,} labels are not of this round, and were not used. Earlier rounds are final.")
+    rows = [row for row in answers if row in asked]
+    labeling.tell([answers[row] for row in rows], rows)
+    if rows and not labeling.done and set(labeling.asked.tolist()) == asked:
+        say("the labels so far are saved. For a sheet of only the rows that are left, move this one away.")
+
+
+def _sheet(args: Namespace, labeling: Labeling) -> Path:
+    return Path(args.out, f"to_label_{labeling.round}.csv")
+
+
+def _returned(sheet: Path) -> list[Path]:
+    return [sheet.with_suffix(suffix) for suffix in SUFFIXES if sheet.with_suffix(suffix).exists()]

@@ -1,37 +1,19 @@
-"""Early-exit text classification with Hugging Face models."""
+"""Classifying texts at a fraction of a language model's cost, with a certified limit on the loss."""
 
 import gc
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-if TYPE_CHECKING:
-    from lightning_ssrcps.llm.certified import CertifiedClassifier
-    from lightning_ssrcps.llm.certifying import calibrate
-    from lightning_ssrcps.llm.classifier import TextClassifier
-    from lightning_ssrcps.llm.scheduling import Classification
+import lazy_loader
 
-__all__ = ["CertifiedClassifier", "Classification", "TextClassifier", "calibrate"]
-
-_MODULES = {
-    "CertifiedClassifier": "certified",
-    "Classification": "scheduling",
-    "TextClassifier": "classifier",
-    "calibrate": "certifying",
-}
+# The public names are in __init__.pyi. Each is imported on first use, since that takes seconds.
+_public_name, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 
 
 def __getattr__(name: str) -> Any:
-    # These need Lightning, which takes seconds to import. Reading a saved folder does not.
-    if name not in _MODULES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     collecting = gc.isenabled()
     gc.disable()  # those imports make many lasting objects, which the collector would scan again and again
     try:
-        return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
+        return _public_name(name)
     finally:
         if collecting:
             gc.enable()
-
-
-def __dir__() -> list[str]:
-    return sorted({*globals(), *__all__})

@@ -27,7 +27,7 @@ from lightning_ssrcps.llm.prompts.texts import TextEncoder, check_text
 from lightning_ssrcps.llm.readers.base import Memory, Question, Reader
 from lightning_ssrcps.llm.readers.packing import PackingReader
 from lightning_ssrcps.llm.readers.rereading import PlainReader
-from lightning_ssrcps.llm.readers.trials import Sample, obstacle
+from lightning_ssrcps.llm.readers.trials import ReferenceLogits, obstacle
 
 if TYPE_CHECKING:
     from transformers import PreTrainedModel, PreTrainedTokenizerBase
@@ -319,8 +319,8 @@ class TextClassifier(LightningModule):
             "Restore the certified model, or calibrate again."
         )
 
-    def sample(self) -> Sample:
-        return Sample.of(self.model, self.prompt, self.cutting.max_tokens)
+    def reference_logits(self) -> ReferenceLogits:
+        return ReferenceLogits.of(self.model, self.prompt, self.cutting.max_tokens)
 
     def stamp(self) -> tuple[Any, ...]:
         """Far quicker than the fingerprint, and for telling within one process that it may have changed."""

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from lightning_ssrcps.certificate import Certificate
 from lightning_ssrcps.llm.prompts.cutting import Encoded
-from lightning_ssrcps.llm.steps import probed_steps
+from lightning_ssrcps.llm.scheduling import probed_steps
 
 _NEARLY_ALL = 0.95
 _ENOUGH_TEXTS = 20  # of fewer, all may get one answer by chance

@@ -2,18 +2,24 @@
 
 from __future__ import annotations
 
+import math
 from collections import OrderedDict, deque
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
+import torch
 from torch import Tensor
 
 from lightning_ssrcps.certificate import Certificate
-from lightning_ssrcps.llm.classifier import TextClassifier
 from lightning_ssrcps.llm.prompts.cutting import Encoded
 from lightning_ssrcps.llm.readers.base import Memory, Question, Reader, check_batch_size
-from lightning_ssrcps.llm.steps import exits_so_far, probed_steps
+from lightning_ssrcps.search.steps.halting import threshold_at
+from lightning_ssrcps.tasks.early_exit.outputs import Exit
+
+if TYPE_CHECKING:
+    from lightning_ssrcps.llm.classifier import TextClassifier
 
 
 @dataclass(frozen=True)
@@ -165,3 +171,25 @@ class Run:
             tokens_total=len(text.tokens),
             truncated=text.truncated,
         )
+
+
+def probed_steps(certificate: Certificate, text: Encoded) -> list[int]:
+    """The steps at which this text can halt. At the others the model need not be asked."""
+    assert isinstance(certificate.cutoff, tuple)
+    last = len(text.ends) - 1
+    return [*(step for step in range(last) if threshold_at(certificate.cutoff, step) < math.inf), last]
+
+
+def exits_so_far(
+    certificate: Certificate, texts: Sequence[Encoded], logits: Sequence[Mapping[int, Tensor]]
+) -> Exit:
+    """Apply the rule to the logits of the steps probed so far. A step past those means reading on.
+
+    The other steps get even logits. No earlier one of them can halt, and no later one matters yet.
+    """
+    rows = []
+    for text, known in zip(texts, logits, strict=True):
+        even = torch.zeros_like(known[max(known)])
+        rows.append(torch.stack([known.get(step, even) for step in range(len(text.ends))]))
+    # Not `certificate.predict`, whose checks on a user's outputs would misread the even logits.
+    return certificate.task.predict(certificate.task.outputs.parse(rows), certificate.cutoff, None)

@@ -3,7 +3,7 @@
 import csv
 import io
 
-from lightning_ssrcps.cli.reading import Source, class_indices, read_rows
+from lightning_ssrcps.cli.inputs import InputFile, class_indices, read_rows
 
 CLASSES = ("negative", "positive")
 TABLE = [["text", "label"], ['Café, "good"; fine', "positive"], ["bad\nand worse", "negative"], ["007", "1"]]
@@ -19,7 +19,7 @@ def table(rows=TABLE, **dialect):
 def source(folder, name, content, notes=None, **options):
     path = folder / name
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
-    return Source(path, say=([] if notes is None else notes).append, **options)
+    return InputFile(path, say=([] if notes is None else notes).append, **options)
 
 
 def labeled(file):

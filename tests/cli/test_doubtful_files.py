@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from lightning_ssrcps.cli.reading import FileError, Row, Source, class_indices, decoding
+from lightning_ssrcps.cli.inputs import FileError, InputFile, Row, class_indices, decoding
 from tests.cli.files import labeled, parquet, source, table, texts, workbook
 
 SENTENCES = {
@@ -154,7 +154,7 @@ def test_a_table_without_a_name_is_not_taken_for_plain_lines(tmp_path):
 
 
 def test_numbers_are_names_where_classes_are_numbered():
-    file, classes = Source(Path("a")), ("1", "2", "3")
+    file, classes = InputFile(Path("a")), ("1", "2", "3")
     assert class_indices(file, [Row(1, "a", "1"), Row(2, "b", "3.0")], classes) == [0, 2]
     with pytest.raises(FileError, match="'0' is not a class"):
         class_indices(file, [Row(1, "a", "0")], classes)

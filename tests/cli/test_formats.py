@@ -14,7 +14,7 @@ from pathlib import Path
 
 import pytest
 
-from lightning_ssrcps.cli.reading import FileError, Record, Row, Source, decoding, read_records, read_rows
+from lightning_ssrcps.cli.inputs import FileError, InputFile, Record, Row, decoding, read_records, read_rows
 from tests.cli.files import EXPECTED, TABLE, labeled, parquet, source, table, texts, workbook
 
 TEXTS, LABELS = map(list, zip(*EXPECTED, strict=True))
@@ -80,7 +80,7 @@ class Pipe(io.BytesIO):
 def test_standard_input_needs_no_name(tmp_path, monkeypatch, name):
     content = source(tmp_path, name, VARIANTS[name]).path.read_bytes()
     monkeypatch.setattr(sys, "stdin", types.SimpleNamespace(buffer=Pipe(content)))
-    assert texts(Source(Path("-"))) == TEXTS
+    assert texts(InputFile(Path("-"))) == TEXTS
 
 
 @pytest.mark.parametrize("name", [name for name in VARIANTS if name.endswith((".csv", ".json", ".jsonl"))])
@@ -98,10 +98,10 @@ def test_where_a_block_ends_does_not_matter(tmp_path, monkeypatch, name, size):
 )
 def test_rows_come_before_the_input_ends(monkeypatch, start, row):
     monkeypatch.setattr(decoding, "_BLOCK", 1000)
-    monkeypatch.setattr("lightning_ssrcps.cli.reading.json_scanner.LONGEST_FIELD", 5000)
+    monkeypatch.setattr("lightning_ssrcps.cli.inputs.json_scanner.LONGEST_FIELD", 5000)
     pipe = Pipe((start + row * 100_000).encode())
     monkeypatch.setattr(sys, "stdin", types.SimpleNamespace(buffer=pipe))
-    assert next(read_rows(Source(Path("-")))).text == "good"
+    assert next(read_rows(InputFile(Path("-")))).text == "good"
     assert pipe.tell() < 20_000
 
 

@@ -3,7 +3,7 @@ import csv
 import pytest
 
 from lightning_ssrcps import Labeling
-from lightning_ssrcps.cli.reading import Source
+from lightning_ssrcps.cli.inputs import InputFile
 from lightning_ssrcps.cli.sheets import read_sheets, write_sheet
 from lightning_ssrcps.llm import CertifiedClassifier
 from tests.cli.running import LABELS, TEXTS, calibrate
@@ -67,9 +67,9 @@ def test_a_spreadsheet_may_mangle_the_texts(tmp_path):
     for row, label in zip(rows, ["1", "negative ", "?", "POSITIVE", ""], strict=True):
         row[1] = label
     save(sheet, rows[::-1], "cp1252", ";")
-    assert read_sheets([Source(sheet)], ODD, CLASSES) == {0: 1, 1: 0, 2: None, 3: 1}
+    assert read_sheets([InputFile(sheet)], ODD, CLASSES) == {0: 1, 1: 0, 2: None, 3: 1}
     sheet.write_text(f"id,label\n{rows[4][0]},positive\n")
-    assert read_sheets([Source(sheet)], ODD, CLASSES) == {4: 1}
+    assert read_sheets([InputFile(sheet)], ODD, CLASSES) == {4: 1}
 
 
 @pytest.mark.parametrize(
@@ -85,4 +85,4 @@ def test_a_sheet_that_cannot_be_trusted_is_refused(tmp_path, change, message):
     write_sheet(sheet := tmp_path / "sheet.csv", [2, 4], ODD)
     save(sheet, change(*rows_of(sheet)))
     with pytest.raises(ValueError, match=message):
-        read_sheets([Source(sheet)], ODD, CLASSES)
+        read_sheets([InputFile(sheet)], ODD, CLASSES)

@@ -83,13 +83,12 @@ def test_a_chat_on_a_model_made_in_memory(certified, tmp_path):
         CertifiedClassifier.load(tmp_path, model, tokenizer)
 
 
-def test_a_folder_of_format_1_still_loads():
-    loaded = CertifiedClassifier.load(
-        Path(__file__).parent / "format_1", tiny.sentiment_model(), tiny.tokenizer()
-    )
+@pytest.mark.parametrize(("name", "step"), [("format_1", 1), ("format_2", 0)])
+def test_a_folder_of_an_earlier_format_still_loads(name, step):
+    loaded = CertifiedClassifier.load(Path(__file__).parent / name, tiny.sentiment_model(), tiny.tokenizer())
     assert loaded.certificate.certified
     results = loaded.classify(["good " * 20, "bad " * 20])
-    assert [(result.label, result.step) for result in results] == [("positive", 1), ("negative", 1)]
+    assert [(result.label, result.step) for result in results] == [("positive", step), ("negative", step)]
 
 
 def edited(folder, destination, name="classifier.json", **changes):

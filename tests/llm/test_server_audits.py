@@ -7,8 +7,7 @@ import torch
 
 from lightning_ssrcps import CertificateWarning
 from lightning_ssrcps.llm.server.auditing import Auditor
-from lightning_ssrcps.llm.server.messages import Answer, Audits, Cancel, Job
-from lightning_ssrcps.llm.server.settings import Settings
+from lightning_ssrcps.llm.server.messages import Answer, Audits, Cancel, Job, Settings
 from lightning_ssrcps.llm.server.worker import Batcher
 from tests.llm import tiny
 

@@ -12,8 +12,7 @@ from lightning_ssrcps.cli import main
 from lightning_ssrcps.llm.scheduling import Run
 from lightning_ssrcps.llm.server import supervisor as supervision
 from lightning_ssrcps.llm.server import worker
-from lightning_ssrcps.llm.server.messages import Answer, Beat, Cancel, Job, Ready, Refusal
-from lightning_ssrcps.llm.server.settings import Settings
+from lightning_ssrcps.llm.server.messages import Answer, Beat, Cancel, Job, Ready, Refusal, Settings
 from tests.llm import tiny
 
 

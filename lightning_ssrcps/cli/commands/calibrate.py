@@ -10,10 +10,10 @@ from dataclasses import replace
 
 from lightning_ssrcps import llm
 from lightning_ssrcps.caveats import Caveat
-from lightning_ssrcps.cli.commands import labeling
-from lightning_ssrcps.cli.commands.common import say, source_of, usable_device
-from lightning_ssrcps.cli.reading import Row, Source, class_indices, read_rows
-from lightning_ssrcps.cli.reading.source import Tally
+from lightning_ssrcps.cli import sheets
+from lightning_ssrcps.cli.commands.common import input_file, say, usable_device
+from lightning_ssrcps.cli.inputs import InputFile, Row, class_indices, read_rows
+from lightning_ssrcps.cli.inputs.input_file import Tally
 from lightning_ssrcps.errors import warn
 from lightning_ssrcps.llm.progress import working
 from lightning_ssrcps.llm.prompts.prompt import Template
@@ -22,7 +22,7 @@ from lightning_ssrcps.tasks import EarlyExit
 AWAITING_LABELS = 3  # the exit status
 _MANY_TEXTS = 50_000
 
-Example = tuple[Source, Row]
+Example = tuple[InputFile, Row]
 
 
 def run(args: Namespace) -> int:
@@ -83,7 +83,7 @@ def _certified(
         named = {"alpha": args.alpha, "delta": args.delta, "method": args.method, **options._asdict()}
         return calibrate(classifier, *texts, marginal=task.marginal, loss=task.loss, **named)
     read = read_texts(classifier, *texts, options)
-    certificate = labeling.go_on(args, task, read.logits, read.texts, classifier.classes)
+    certificate = sheets.go_on(args, task, read.logits, read.texts, classifier.classes)
     return None if certificate is None else read.bound(certificate)
 
 
@@ -106,7 +106,7 @@ def _check_options(args: Namespace) -> None:
 def _examples(args: Namespace, label_column: str | None, no_label: Tally) -> Iterator[Example]:
     """Yield the usable rows of the unlabeled files, or of the labeled ones, and count the others."""
     for path in args.unlabeled if label_column is None else args.labeled:
-        source, empty, unlabeled, used = source_of(path, args), Tally(), Tally(), 0
+        source, empty, unlabeled, used = input_file(path, args), Tally(), Tally(), 0
         for row in read_rows(source, args.text_column, label_column):
             if not row.text:
                 empty.add(row.line)

@@ -15,9 +15,9 @@ from tqdm.auto import tqdm
 
 from lightning_ssrcps import llm
 from lightning_ssrcps.certificate import Certificate
-from lightning_ssrcps.cli.commands.common import say, source_of, usable_device, warn_if_uncertified
+from lightning_ssrcps.cli.commands.common import input_file, say, usable_device, warn_if_uncertified
+from lightning_ssrcps.cli.inputs import InputFile, Row, read_rows
 from lightning_ssrcps.cli.outputs import Output, resumable_file
-from lightning_ssrcps.cli.reading import Row, Source, read_rows
 from lightning_ssrcps.cli.results import FORMATS, Format
 from lightning_ssrcps.llm.progress import working
 from lightning_ssrcps.llm.storage.folder import SavedFolder
@@ -30,7 +30,7 @@ _ROW_BYTES = 300  # beside its text
 
 
 def run(args: Namespace) -> int:
-    source, layout, device = source_of(args.texts, args), _format(args), usable_device(args.device)
+    source, layout, device = input_file(args.texts, args), _format(args), usable_device(args.device)
     _check_out(args, source)
     certificate = SavedFolder.read(args.folder).certificate
     total, rows = None, read_rows(source, args.text_column)
@@ -105,7 +105,7 @@ def _format(args: Namespace) -> Format:
     return FORMATS[kind]
 
 
-def _check_out(args: Namespace, source: Source) -> None:
+def _check_out(args: Namespace, source: InputFile) -> None:
     if args.out is None:
         return
     if not args.out.parent.is_dir() or (args.out.exists() and not args.out.is_file()):

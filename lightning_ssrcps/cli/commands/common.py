@@ -7,7 +7,7 @@ from pathlib import Path
 import torch
 
 from lightning_ssrcps.certificate import Certificate
-from lightning_ssrcps.cli.reading import Source
+from lightning_ssrcps.cli.inputs import InputFile
 from lightning_ssrcps.errors import warn
 
 
@@ -15,8 +15,8 @@ def say(words: str) -> None:
     print(f"ssrcps: {words}", file=sys.stderr)
 
 
-def source_of(path: Path, args: Namespace) -> Source:
-    return Source(path, args.format, args.encoding, args.sheet, args.quotes, say)
+def input_file(path: Path, args: Namespace) -> InputFile:
+    return InputFile(path, args.format, args.encoding, args.sheet, args.quotes, say)
 
 
 def usable_device(name: str) -> torch.device:

@@ -14,9 +14,9 @@ _KEY_VARIABLES = ("SSRCPS_API_KEY", "LIT_SERVER_API_KEY")
 def run(args: Namespace) -> int:
     require_extra("serve", "fastapi", "uvicorn", "prometheus_client")
     from lightning_ssrcps.llm.server.auditing import Auditor
+    from lightning_ssrcps.llm.server.messages import Settings
     from lightning_ssrcps.llm.server.queries import Limits
     from lightning_ssrcps.llm.server.running import serve
-    from lightning_ssrcps.llm.server.settings import Settings
     from lightning_ssrcps.llm.server.supervisor import Supervisor
 
     if args.monitor_state is not None and not args.audit_share:

@@ -42,21 +42,21 @@ def obstacle(model: Any, prompt: Prompt, max_tokens: int) -> str | None:
 
 
 @dataclass(frozen=True)
-class Sample:
+class ReferenceLogits:
     """A model's logits on a fixed input. No fingerprint can list every way to change them."""
 
     logits: list[float]
     coarse: bool  # whether they were computed with coarse rounding
 
     @classmethod
-    def of(cls, model: Any, prompt: Prompt, max_tokens: int) -> Sample:
+    def of(cls, model: Any, prompt: Prompt, max_tokens: int) -> ReferenceLogits:
         """Folders store the result, so the input must never change."""
         tokens = _some_tokens(model, min(max_tokens, 24))
         with evaluating(model), torch.autocast(input_device(model).type, enabled=False):
             (logits,) = PlainReader(model, _shortened(prompt)).read([Question(tokens, [len(tokens)])])
         return cls(logits[0].tolist(), precision.coarse_arithmetic(model) is not None)
 
-    def check(self, now: Sample) -> None:
+    def check(self, now: ReferenceLogits) -> None:
         actual, expected = torch.tensor(now.logits), torch.tensor(self.logits)
         if not precision.same_logits(actual, expected, self.coarse or now.coarse):
             raise StaleCertificateError(

@@ -1,6 +1,7 @@
 """What the HTTP process and the worker tell each other."""
 
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 BEAT = 0.25  # seconds between a worker's signs of life
@@ -56,3 +57,17 @@ class Audits:
 
     logits: list[list[list[float]]]
     tokens: int
+
+
+@dataclass(frozen=True)
+class Settings:
+    """`certificate` is the JSON of the one that is served, even if the folder is calibrated again."""
+
+    folder: Path
+    certificate: str
+    model: str | None = None
+    tokenizer: str | None = None
+    device: str = "cpu"
+    batch_size: int | None = None
+    timeout: float = 30
+    audit_share: float = 0

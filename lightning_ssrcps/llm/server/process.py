@@ -9,7 +9,7 @@ from contextlib import suppress
 from multiprocessing.connection import Connection
 from typing import Any
 
-from lightning_ssrcps.llm.server.settings import Settings
+from lightning_ssrcps.llm.server.messages import Settings
 from lightning_ssrcps.llm.server.worker import work
 
 

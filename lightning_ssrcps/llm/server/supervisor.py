@@ -8,9 +8,18 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 from lightning_ssrcps.llm.server.auditing import Auditor
-from lightning_ssrcps.llm.server.messages import BEAT, Answer, Audits, Beat, Cancel, Job, Ready, Refusal
+from lightning_ssrcps.llm.server.messages import (
+    BEAT,
+    Answer,
+    Audits,
+    Beat,
+    Cancel,
+    Job,
+    Ready,
+    Refusal,
+    Settings,
+)
 from lightning_ssrcps.llm.server.process import WorkerProcess
-from lightning_ssrcps.llm.server.settings import Settings
 
 log = logging.getLogger("uvicorn.error")  # uvicorn's log of everything but requests
 

@@ -16,8 +16,17 @@ from typing import TYPE_CHECKING, Any
 from tqdm import tqdm
 
 from lightning_ssrcps.errors import StaleCertificateError
-from lightning_ssrcps.llm.server.messages import BEAT, Answer, Audits, Beat, Cancel, Job, Ready, Refusal
-from lightning_ssrcps.llm.server.settings import Settings
+from lightning_ssrcps.llm.server.messages import (
+    BEAT,
+    Answer,
+    Audits,
+    Beat,
+    Cancel,
+    Job,
+    Ready,
+    Refusal,
+    Settings,
+)
 
 if TYPE_CHECKING:
     from lightning_ssrcps.llm import CertifiedClassifier, Classification

@@ -15,7 +15,7 @@ from lightning_ssrcps.llm.gains import Gains
 from lightning_ssrcps.llm.models import adapters
 from lightning_ssrcps.llm.models.identity import describe_dtypes
 from lightning_ssrcps.llm.models.loading import DTYPES, NotFoundError, Source, require_extra
-from lightning_ssrcps.llm.readers.trials import Sample
+from lightning_ssrcps.llm.readers.trials import ReferenceLogits
 
 if TYPE_CHECKING:
     from lightning_ssrcps.llm.classifier import TextClassifier
@@ -74,7 +74,7 @@ def write_folder(
         "bias": classifier.bias.tolist(),
         "bias_dtype": str(classifier.bias.dtype).removeprefix("torch."),
         **classifier.get_extra_state(),  # lets a refusal say which part differs
-        "sample": asdict(classifier.sample()),
+        "sample": asdict(classifier.reference_logits()),
         "gains": gains and asdict(gains),
     }
     lines = ",\n".join(f"  {json.dumps(name)}: {json.dumps(value)}" for name, value in settings.items())
@@ -133,7 +133,7 @@ class SavedFolder:
         if device is not None:
             classifier.to(device)
         if settings["sample"] is not None:
-            Sample(**settings["sample"]).check(classifier.sample())
+            ReferenceLogits(**settings["sample"]).check(classifier.reference_logits())
         return classifier
 
     def _new_classifier(self, model: Any, tokenizer: Any) -> TextClassifier:
@@ -178,7 +178,9 @@ def _checked(settings: Any) -> dict[str, Any]:
         raise ValueError("'classes' must be one name for each answer.")
     if not _is_table(settings["bias"], len(classes)) or settings["bias_dtype"] not in DTYPES:
         raise ValueError("'bias' is not a table of floats.")
-    if settings["sample"] is not None and not _is_table([Sample(**settings["sample"]).logits], len(classes)):
+    if settings["sample"] is not None and not _is_table(
+        [ReferenceLogits(**settings["sample"]).logits], len(classes)
+    ):
         raise ValueError("'sample' does not hold a float for each class.")
     if not all(isinstance(digest, str) for digest in settings["bias_texts"]):
         raise ValueError("'bias_texts' is not a list of digests.")

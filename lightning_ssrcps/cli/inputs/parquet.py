@@ -3,12 +3,12 @@
 import io
 from collections.abc import Iterator, Sequence
 
-from lightning_ssrcps.cli.reading.columns import locate
-from lightning_ssrcps.cli.reading.source import Record, Source, seekable
+from lightning_ssrcps.cli.inputs.columns import locate
+from lightning_ssrcps.cli.inputs.input_file import InputFile, Record, seekable
 from lightning_ssrcps.llm.models.loading import require_extra
 
 
-def parquet_records(source: Source, file: io.BufferedIOBase, columns: Sequence[str]) -> Iterator[Record]:
+def parquet_records(source: InputFile, file: io.BufferedIOBase, columns: Sequence[str]) -> Iterator[Record]:
     require_extra("tables", "pyarrow")
     import pyarrow
     import pyarrow.parquet

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from itertools import islice
 from typing import Any
 
-from lightning_ssrcps.cli.reading.columns import (
+from lightning_ssrcps.cli.inputs.columns import (
     HEADER_WITHIN,
     is_header,
     locate,
@@ -16,11 +16,11 @@ from lightning_ssrcps.cli.reading.columns import (
     note_title,
     table_records,
 )
-from lightning_ssrcps.cli.reading.source import Record, Source, seekable
+from lightning_ssrcps.cli.inputs.input_file import InputFile, Record, seekable
 from lightning_ssrcps.llm.models.loading import require_extra
 
 
-def workbook_records(source: Source, file: io.BufferedIOBase, columns: Sequence[str]) -> Iterator[Record]:
+def workbook_records(source: InputFile, file: io.BufferedIOBase, columns: Sequence[str]) -> Iterator[Record]:
     require_extra("tables", "openpyxl")
     source.unit = "row"
     with seekable(file) as whole:
@@ -33,7 +33,7 @@ def workbook_records(source: Source, file: io.BufferedIOBase, columns: Sequence[
         yield from table_records(source, header, places, islice(enumerate(cut, 1), len(top), None), "")
 
 
-def _open(source: Source, file: Any) -> Any:
+def _open(source: InputFile, file: Any) -> Any:
     import openpyxl
 
     try:
@@ -48,7 +48,7 @@ def _open(source: Source, file: Any) -> Any:
         ) from None
 
 
-def _choose_sheet(source: Source, book: Any, columns: Sequence[str]) -> tuple[Any, list[list[str]]]:
+def _choose_sheet(source: InputFile, book: Any, columns: Sequence[str]) -> tuple[Any, list[list[str]]]:
     """Return the first sheet that has the column, and its rows down to the header."""
     sheets = sorted(book.worksheets, key=lambda sheet: sheet.sheet_state != "visible")
     if source.sheet is not None:
@@ -67,7 +67,7 @@ def _choose_sheet(source: Source, book: Any, columns: Sequence[str]) -> tuple[An
     raise missing_column(source, None, names, columns[0])
 
 
-def _rows(source: Source, sheet: Any) -> Iterator[list[str]]:
+def _rows(source: InputFile, sheet: Any) -> Iterator[list[str]]:
     sheet.reset_dimensions()  # some programs declare too few rows, and the rest would be lost
     try:
         for values in sheet.iter_rows(values_only=True):

@@ -9,7 +9,7 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
-from lightning_ssrcps.cli.reading.source import LONGEST_FIELD, FileError, Source
+from lightning_ssrcps.cli.inputs.input_file import LONGEST_FIELD, FileError, InputFile
 
 _SPACE = re.compile(r"\s*")
 # An object becomes a tuple of pairs, so that a repeated key shows. Raw line breaks in strings are refused.
@@ -22,7 +22,7 @@ class _Invalid(FileError):
 
 
 class Scanner:
-    def __init__(self, source: Source, pieces: Iterator[str]) -> None:
+    def __init__(self, source: InputFile, pieces: Iterator[str]) -> None:
         self.source, self._pieces = source, pieces
         self._text, self._at = "", 0
         self.line = 1

@@ -5,9 +5,9 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from lightning_ssrcps.cli.reading.columns import fold
-from lightning_ssrcps.cli.reading.records import read_records
-from lightning_ssrcps.cli.reading.source import Source
+from lightning_ssrcps.cli.inputs.columns import fold
+from lightning_ssrcps.cli.inputs.input_file import InputFile
+from lightning_ssrcps.cli.inputs.records import read_records
 from lightning_ssrcps.llm.prompts.texts import check_text
 
 
@@ -20,7 +20,7 @@ class Row:
     label: str | None = None
 
 
-def read_rows(source: Source, text_column: str = "text", label_column: str | None = None) -> Iterator[Row]:
+def read_rows(source: InputFile, text_column: str = "text", label_column: str | None = None) -> Iterator[Row]:
     """Yield a file's texts, with their labels if `label_column` is given."""
     source.options = {text_column: "--text-column"}
     if label_column is not None:
@@ -43,7 +43,7 @@ def read_rows(source: Source, text_column: str = "text", label_column: str | Non
         raise source.error(None, "there are no texts in it.")
 
 
-def class_indices(source: Source, rows: Sequence[Row], classes: Sequence[str]) -> list[int]:
+def class_indices(source: InputFile, rows: Sequence[Row], classes: Sequence[str]) -> list[int]:
     """Match labels to class names in any letter case, or else read them all as indices from 0."""
     folded = [fold(name) for name in classes]
     index = {name: i for i, name in enumerate(folded) if folded.count(name) == 1}

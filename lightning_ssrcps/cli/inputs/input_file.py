@@ -37,7 +37,7 @@ class Record:
 
 
 @dataclass
-class Source:
+class InputFile:
     """A file, or `-` for standard input, with the user's options for it. `say` is given each note."""
 
     path: Path
@@ -76,16 +76,16 @@ class Tally:
         self.first = self.first or line
         self.count += count
 
-    def describe(self, source: Source, what: str) -> str:
+    def describe(self, source: InputFile, what: str) -> str:
         return f"{what}: {self.count:,}, the first at {source.unit} {self.first}."
 
-    def report(self, source: Source, what: str) -> None:
+    def report(self, source: InputFile, what: str) -> None:
         if self.count:
             source.note(self.describe(source, what))
 
 
 @contextmanager
-def open_bytes(source: Source) -> Iterator[tuple[bytes, io.BufferedIOBase]]:
+def open_bytes(source: InputFile) -> Iterator[tuple[bytes, io.BufferedIOBase]]:
     """Yield the file's first bytes and a stream of all of them, unpacked if they were compressed."""
     with ExitStack() as stack:
         try:

@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache
 
-from lightning_ssrcps.cli.reading.source import FileError, Record, Source, Tally
+from lightning_ssrcps.cli.inputs.input_file import FileError, InputFile, Record, Tally
 
 HEADER_WITHIN = 20  # lines
 
@@ -29,7 +29,7 @@ def names_column(names: Iterable[str], column: str) -> bool:
     return any(len(name) < 200 and fold(name) == fold(column) for name in names)
 
 
-def locate(source: Source, line: int | None, names: Cells, columns: Sequence[str]) -> dict[str, int]:
+def locate(source: InputFile, line: int | None, names: Cells, columns: Sequence[str]) -> dict[str, int]:
     """Return each column's place among `names`."""
     places = {}
     for column in columns:
@@ -42,7 +42,9 @@ def locate(source: Source, line: int | None, names: Cells, columns: Sequence[str
     return places
 
 
-def missing_column(source: Source, line: int | None, names: Cells, column: str, more: str = "") -> FileError:
+def missing_column(
+    source: InputFile, line: int | None, names: Cells, column: str, more: str = ""
+) -> FileError:
     names = [name.strip()[:40] for name in names if name.strip()]
     found = ", ".join(map(repr, names[:30])) or "none"
     cause = f"there is no {column!r} column. The columns found are {found}."
@@ -78,13 +80,13 @@ def _width(cells: Cells) -> int:
     return max((i + 1 for i, cell in enumerate(cells) if cell.strip()), default=0)
 
 
-def note_title(source: Source, above: Sequence[Cells]) -> None:
+def note_title(source: InputFile, above: Sequence[Cells]) -> None:
     if count := sum(_width(row) > 0 for row in above):
         source.note(f"the header is {source.unit} {len(above) + 1}. Skipped {count} above it as a title.")
 
 
 def table_records(
-    source: Source, header: Cells, places: dict[str, int], rows: Iterable[tuple[int, Cells]], advice: str
+    source: InputFile, header: Cells, places: dict[str, int], rows: Iterable[tuple[int, Cells]], advice: str
 ) -> Iterator[Record]:
     """Pick the columns from the numbered rows below a header. `advice` is for a row of the wrong width."""
     named, needed = _width(header), max(places.values()) + 1

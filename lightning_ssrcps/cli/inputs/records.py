@@ -4,13 +4,13 @@ import re
 from collections.abc import Iterator, Sequence
 from itertools import chain
 
-from lightning_ssrcps.cli.reading.columns import HEADER_WITHIN, names_column
-from lightning_ssrcps.cli.reading.decoding import decode, split_lines
-from lightning_ssrcps.cli.reading.delimited import DELIMITERS, cells_of, delimited_records
-from lightning_ssrcps.cli.reading.json_files import json_records
-from lightning_ssrcps.cli.reading.parquet import parquet_records
-from lightning_ssrcps.cli.reading.source import Record, Source, Tally, open_bytes
-from lightning_ssrcps.cli.reading.workbook import workbook_records
+from lightning_ssrcps.cli.inputs.columns import HEADER_WITHIN, names_column
+from lightning_ssrcps.cli.inputs.decoding import decode, split_lines
+from lightning_ssrcps.cli.inputs.delimited import DELIMITERS, cells_of, delimited_records
+from lightning_ssrcps.cli.inputs.input_file import InputFile, Record, Tally, open_bytes
+from lightning_ssrcps.cli.inputs.json_files import json_records
+from lightning_ssrcps.cli.inputs.parquet import parquet_records
+from lightning_ssrcps.cli.inputs.workbook import workbook_records
 
 _SUFFIXES = {
     ".csv": "csv",
@@ -30,7 +30,7 @@ _REFUSED = {
 }
 
 
-def read_records(source: Source, columns: Sequence[str]) -> Iterator[Record]:
+def read_records(source: InputFile, columns: Sequence[str]) -> Iterator[Record]:
     """Yield the named columns of each row. A header is found by the first of them.
 
     CSV, TSV, plain lines and workbooks give strings. JSON and Parquet give their own values, or None.
@@ -47,7 +47,7 @@ def read_records(source: Source, columns: Sequence[str]) -> Iterator[Record]:
             yield from _text_records(source, decode(source, file), columns)
 
 
-def _text_records(source: Source, pieces: Iterator[str], columns: Sequence[str]) -> Iterator[Record]:
+def _text_records(source: InputFile, pieces: Iterator[str], columns: Sequence[str]) -> Iterator[Record]:
     first = next(pieces, "")
     pieces = chain([first], pieces)
     kind = source.format or _format_of(source, first[:100_000], columns)
@@ -58,7 +58,7 @@ def _text_records(source: Source, pieces: Iterator[str], columns: Sequence[str])
     return delimited_records(source, split_lines(source, pieces), columns, "\t" if kind == "tsv" else ",")
 
 
-def _format_of(source: Source, start: str, columns: Sequence[str]) -> str:
+def _format_of(source: InputFile, start: str, columns: Sequence[str]) -> str:
     suffixes = [suffix.lower() for suffix in source.path.suffixes if suffix.lower() not in _COMPRESSED]
     suffix = suffixes[-1] if suffixes else ""
     if start and suffix in (".parquet", ".xlsx", ".xls", ".ods"):
@@ -89,7 +89,7 @@ def _looks_like_a_table(lines: list[str], column: str) -> bool:
     return False
 
 
-def _plain_records(source: Source, lines: Iterator[str], columns: Sequence[str]) -> Iterator[Record]:
+def _plain_records(source: InputFile, lines: Iterator[str], columns: Sequence[str]) -> Iterator[Record]:
     if len(columns) > 1:
         raise source.error(
             None, f"plain lines have no {columns[1]!r} column. If it is a table, pass --format."

@@ -4,12 +4,12 @@ from collections.abc import Iterator, Sequence
 from itertools import chain
 from typing import Any
 
-from lightning_ssrcps.cli.reading.columns import fold, locate, missing_column, names_column
-from lightning_ssrcps.cli.reading.json_scanner import Scanner
-from lightning_ssrcps.cli.reading.source import Record, Source
+from lightning_ssrcps.cli.inputs.columns import fold, locate, missing_column, names_column
+from lightning_ssrcps.cli.inputs.input_file import InputFile, Record
+from lightning_ssrcps.cli.inputs.json_scanner import Scanner
 
 
-def json_records(source: Source, pieces: Iterator[str], columns: Sequence[str]) -> Iterator[Record]:
+def json_records(source: InputFile, pieces: Iterator[str], columns: Sequence[str]) -> Iterator[Record]:
     scanner = Scanner(source, pieces)
     if scanner.peek() == "[":
         source.unit = "row"
@@ -38,7 +38,7 @@ def _is_one_document(scanner: Scanner, column: str) -> bool:
     return not more_follows and not names_column(plain, column)
 
 
-def _record(source: Source, line: int, value: Any, columns: Sequence[str]) -> Record:
+def _record(source: InputFile, line: int, value: Any, columns: Sequence[str]) -> Record:
     if value is None or isinstance(value, str):
         value = ((columns[0], value),)
     if not isinstance(value, tuple):
@@ -50,7 +50,7 @@ def _record(source: Source, line: int, value: Any, columns: Sequence[str]) -> Re
 class _Document:
     """One object that holds a table: as columns, as rows under their index, or as a list under some key."""
 
-    def __init__(self, source: Source, scanner: Scanner, columns: Sequence[str]) -> None:
+    def __init__(self, source: InputFile, scanner: Scanner, columns: Sequence[str]) -> None:
         self.source, self.scanner, self.columns = source, scanner, columns
         self.count = 0
         self.found_in: str | None = None

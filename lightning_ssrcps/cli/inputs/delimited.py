@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator, Sequence
 from itertools import chain, islice
 
-from lightning_ssrcps.cli.reading.columns import (
+from lightning_ssrcps.cli.inputs.columns import (
     HEADER_WITHIN,
     is_header,
     locate,
@@ -14,7 +14,7 @@ from lightning_ssrcps.cli.reading.columns import (
     note_title,
     table_records,
 )
-from lightning_ssrcps.cli.reading.source import LONGEST_FIELD, Record, Source, Tally
+from lightning_ssrcps.cli.inputs.input_file import LONGEST_FIELD, InputFile, Record, Tally
 
 DELIMITERS = ",;\t|"
 
@@ -24,7 +24,7 @@ _HOW_TO_QUOTE = 'Put the whole text in double quotes, and write each quote insid
 
 
 def delimited_records(
-    source: Source, lines: Iterator[str], columns: Sequence[str], usual: str
+    source: InputFile, lines: Iterator[str], columns: Sequence[str], usual: str
 ) -> Iterator[Record]:
     csv.field_size_limit(max(csv.field_size_limit(), LONGEST_FIELD))
     head = list(islice(lines, _HEAD))
@@ -44,7 +44,7 @@ def cells_of(line: str, delimiter: str) -> list[str]:
     return next(csv.reader([line.rstrip("\n")], delimiter=delimiter, skipinitialspace=True), [])
 
 
-def _find_header(source: Source, lines: list[str], columns: Sequence[str], usual: str) -> tuple[int, str]:
+def _find_header(source: InputFile, lines: list[str], columns: Sequence[str], usual: str) -> tuple[int, str]:
     """Return the index of the line that names the first column, and the delimiter that shows it."""
     doubt = ""
     for index, line in enumerate(lines):
@@ -76,7 +76,7 @@ def _title_cells(line: str, delimiter: str, header: str) -> list[str]:
 class _Splitter:
     """Splits lines into rows. Many programs write TSV with no quoting, where a quote is just a character."""
 
-    def __init__(self, source: Source, delimiter: str, width: int, text_place: int) -> None:
+    def __init__(self, source: InputFile, delimiter: str, width: int, text_place: int) -> None:
         self.source, self.delimiter, self.width, self.text_place = source, delimiter, width, text_place
         self.literal = source.quotes == "literal"
         self.may_be_literal = source.quotes is None and delimiter == "\t"

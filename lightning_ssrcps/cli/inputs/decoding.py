@@ -5,8 +5,8 @@ import io
 import re
 from collections.abc import Iterator
 
-from lightning_ssrcps.cli.reading.code_pages import CODE_PAGES, likely_code_pages
-from lightning_ssrcps.cli.reading.source import LONGEST_FIELD, FileError, Source
+from lightning_ssrcps.cli.inputs.code_pages import CODE_PAGES, likely_code_pages
+from lightning_ssrcps.cli.inputs.input_file import LONGEST_FIELD, FileError, InputFile
 
 _BLOCK = 2**20
 _EVIDENCE = 2**15  # bytes given to the detection of a code page
@@ -23,7 +23,7 @@ _ADVICE = "Name its encoding, such as --encoding cp1252 (Western Windows) or utf
 _LINE_END = re.compile(r"\r+\n?")
 
 
-def decode(source: Source, file: io.BufferedIOBase) -> Iterator[str]:
+def decode(source: InputFile, file: io.BufferedIOBase) -> Iterator[str]:
     """Yield the text in pieces. Every line end becomes "\\n", and the last line gets one."""
     decoder, held, at_line_start = _Decoder(source), "", True
     while block := _read_block(file):
@@ -40,7 +40,7 @@ def decode(source: Source, file: io.BufferedIOBase) -> Iterator[str]:
         yield "\n"
 
 
-def split_lines(source: Source, pieces: Iterator[str]) -> Iterator[str]:
+def split_lines(source: InputFile, pieces: Iterator[str]) -> Iterator[str]:
     """Yield lines with their ends. str.splitlines would also split at characters that texts contain."""
     rest, count = "", 0
     for piece in pieces:
@@ -63,7 +63,7 @@ def _plain_line_ends(text: str) -> str:
 class _Decoder:
     """Follows a byte-order mark, or else the user. Otherwise it is UTF-8, or an evident code page."""
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: InputFile) -> None:
         self.source = source
         self.line = 1
         self.encoding = ""
