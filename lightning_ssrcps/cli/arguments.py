@@ -76,7 +76,7 @@ def _calibrate(add: Add) -> None:
     add("--keep-repeats", action=BooleanOptionalAction, help="repeated texts are real, or copies to drop")
     add("--seed", type=int, default=0, help="(default: 0)")
 
-    add("--label-column", default="label", metavar="NAME", help="(default: label)")
+    add("--label-column", default="label", metavar="NAME", help="also of --filled (default: label)")
     _file_options(add)
     _run_options(add)
 

@@ -4,13 +4,11 @@ A record has two parts, so that a resumed run can tell whose it is: the row, and
 """
 
 import csv
-import io
 import json
-import re
-from collections.abc import Iterable
 from typing import Any, Protocol
 
 from lightning_ssrcps.cli.inputs import Row
+from lightning_ssrcps.cli.spreadsheet import BYTE_ORDER_MARK, csv_line
 
 Result = dict[str, Any]  # the fields of a Classification
 
@@ -20,12 +18,6 @@ NO_RESULT: Result = {
     "tokens_total": 0,
     "truncated": False,
 }
-
-_FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]")
-# What a spreadsheet turns into a number, a date or a truth value: 007, 1/2, 1e5, $5, 3 pm, May 2, TRUE.
-_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}"
-_VALUE = re.compile(rf"true|false|(?=.*\d)(?:[\d\W]|[et]|[ap]m|{_MONTH})+", re.IGNORECASE)
-_LONGEST_VALUE = 40  # characters
 
 
 class Format(Protocol):
@@ -55,18 +47,13 @@ class JsonLines:
 
 class Csv:
     def header(self, to_file: bool) -> str:
-        # Without a byte-order mark, Excel reads a CSV file in the system's code page.
-        mark = "\ufeff" if to_file else ""
-        # The text comes first, where its quotes also hold in a spreadsheet that splits at semicolons.
-        return mark + csv_line(["text", "line", *NO_RESULT])
+        return (BYTE_ORDER_MARK if to_file else "") + csv_line(["text", "line", *NO_RESULT])
 
     def row_part(self, row: Row) -> str:
-        return csv_line([spreadsheet_text(row.text), row.line]).removesuffix("\r\n") + ","
+        return csv_line([row.text, row.line]).removesuffix("\r\n") + ","
 
     def result_part(self, result: Result) -> str:
-        if _FORMULA.match(result["label"] or ""):
-            result = result | {"label": f"'{result['label']}"}
-        return csv_line(result.values())
+        return csv_line(result.values(), starts_the_line=False)
 
     def parse_result(self, part: str) -> Result:
         try:
@@ -78,15 +65,3 @@ class Csv:
 
 
 FORMATS: dict[str, Format] = {"jsonl": JsonLines(), "csv": Csv()}
-
-
-def spreadsheet_text(text: str) -> str:
-    """Put an apostrophe before a text that a spreadsheet would run, or take for a value."""
-    is_value = len(text) <= _LONGEST_VALUE and _VALUE.fullmatch(text)
-    return f"'{text}" if is_value or _FORMULA.match(text) else text
-
-
-def csv_line(values: Iterable[Any]) -> str:
-    line = io.StringIO()
-    csv.writer(line, quoting=csv.QUOTE_NONNUMERIC).writerow(values)
-    return line.getvalue()

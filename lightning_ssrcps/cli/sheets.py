@@ -1,11 +1,10 @@
 """`ssrcps calibrate --budget`: the spreadsheets in which people label texts, and how they come back."""
 
-import csv
-import io
 import re
 import zlib
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
+from itertools import product
 from pathlib import Path
 
 from torch import Tensor
@@ -14,39 +13,50 @@ from lightning_ssrcps.certificate import Certificate
 from lightning_ssrcps.cli.commands.common import say
 from lightning_ssrcps.cli.inputs import FileError, InputFile, Record, Row, class_indices, read_records
 from lightning_ssrcps.cli.inputs.columns import fold
+from lightning_ssrcps.cli.inputs.input_file import Allowance
+from lightning_ssrcps.cli.spreadsheet import BYTE_ORDER_MARK, csv_line
 from lightning_ssrcps.files import atomic_write
 from lightning_ssrcps.labeling.session import Labeling
 from lightning_ssrcps.tasks import EarlyExit
 
-COLUMNS = ("text", "id", "label")
 SKIP_WORDS = ("skip", "?")
 LONGEST_CELL = 32_000  # Excel keeps 32,767 characters
-_ID = re.compile(r"row(\d+)x[0-9a-f]{8}")  # the letters keep a spreadsheet from taking it for a number
+_ID = re.compile(r"row(\d+)x[0-9a-f]{8}", re.IGNORECASE)  # with letters, it is never taken for a number
 STATE = "labeling.npz"
 SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")  # what a spreadsheet may have saved the sheet as
 
 
 def write_sheet(path: Path, rows: Sequence[int], texts: Sequence[str]) -> None:
-    buffer = io.StringIO()
-    writer = csv.writer(buffer)
-    writer.writerow(["id", "label", "text"])
-    for row in rows:
-        cell = " ".join(texts[row].split())[:LONGEST_CELL]
-        if cell.startswith(("=", "+", "-", "@")):  # a spreadsheet would run it as a formula
-            cell = f"'{cell}"
-        writer.writerow([_id(row, texts), "", cell])
+    lines = [csv_line([_id(row, texts), "", " ".join(texts[row].split())[:LONGEST_CELL]]) for row in rows]
     with atomic_write(path) as file:
-        file.write(buffer.getvalue().encode("utf-8-sig", "replace"))  # without the mark, Excel misreads it
+        content = "".join([BYTE_ORDER_MARK, csv_line(["id", "label", "text"]), *lines])
+        file.write(content.encode(errors="replace"))
+
+
+def refusing_sheets(source: InputFile) -> InputFile:
+    """A sheet's texts were chosen for being hard, so they must never pass for a random sample."""
+
+    def screen(content: str) -> None:
+        if found := _ID.search(content):
+            raise source.error(
+                None,
+                f"the id {found[0]} shows that this is a sheet from --budget. Its texts were chosen, so they "
+                "are no random sample, and cannot be --labeled or --unlabeled. Run the command that wrote it "
+                "again, with this file as --filled.",
+            )
+
+    source.screen = screen
+    return source
 
 
 def read_sheets(
-    sources: Sequence[InputFile], texts: Sequence[str], classes: Sequence[str]
+    sources: Sequence[InputFile], texts: Sequence[str], classes: Sequence[str], label_column: str = "label"
 ) -> dict[int, int | None]:
     """The class of each row that was filled in, or None where it was skipped."""
     answers: dict[int, int | None] = {}
     places: dict[int, str] = {}
     for source in sources:
-        for row, cells in _filled_rows(source, texts):
+        for row, cells in _filled_rows(source, texts, label_column):
             is_skip = fold(cells.label or "") in {*SKIP_WORDS} - {*map(fold, classes)}
             answer = None if is_skip else class_indices(source, [cells], classes)[0]
             if answers.setdefault(row, answer) != answer:
@@ -55,10 +65,10 @@ def read_sheets(
     return answers
 
 
-def _filled_rows(source: InputFile, texts: Sequence[str]) -> Iterator[tuple[int, Row]]:
+def _filled_rows(source: InputFile, texts: Sequence[str], label_column: str) -> Iterator[tuple[int, Row]]:
     found = []
-    for record in _records(source):
-        text, name, label = (_cell(record.fields.get(column)) for column in COLUMNS)
+    for record, column in _records(source, label_column):
+        text, name, label = (_cell(record.fields.get(key)) for key in ("text", "id", column))
         match = _ID.fullmatch(name.lower())
         if match and int(match[1]) < len(texts) and match[0] == _id(int(match[1]), texts):
             found.append((int(match[1]), Row(record.line, text, label)))
@@ -81,16 +91,26 @@ def _filled_rows(source: InputFile, texts: Sequence[str]) -> Iterator[tuple[int,
             yield row, cells
 
 
-def _records(source: InputFile) -> list[Record]:
-    """Only ids and labels matter, so the texts may be gone, or in a code page that cannot be told."""
-    failures, given = [], source.encoding
-    for columns in (COLUMNS, COLUMNS[1:]):
-        for encoding in (given, "latin-1"):
-            source.encoding = encoding
+def _records(source: InputFile, label_column: str) -> list[tuple[Record, str]]:
+    """Each record, with the name of its label's column. A sheet that we wrote still calls that "label".
+
+    Only ids and labels matter, so the texts may be gone, or in a code page that cannot be told.
+    """
+    failures, encodings = [], (source.encoding, "latin-1")
+    for column in dict.fromkeys([label_column, "label"]):
+        source.options = {column: "--label-column"}
+        for columns, source.encoding in product([("text", "id", column), ("id", column)], encodings):
+            records, allowance = [], Allowance("its rows", "Keep only those of the sheet.")
             try:
-                return list(read_records(source, columns))
+                for record in read_records(source, columns):
+                    allowance.spend(source, record.fields)
+                    records.append((record, column))
             except FileError as error:
                 failures.append(error)
+                continue
+            if column != label_column and not any(_cell(record.fields[column]) for record, _ in records):
+                source.note(f"it has no column {label_column!r}, and its 'label' column is empty.")
+            return records
     raise failures[0]
 
 
@@ -146,7 +166,10 @@ def _take_answers(labeling: Labeling, args: Namespace, texts: Sequence[str], cla
         return
     paths = dict.fromkeys([*_returned(_sheet(args, labeling)), *args.filled])
     answers = read_sheets(
-        [InputFile(path, encoding=args.encoding, say=say) for path in paths], texts, classes
+        [InputFile(path, encoding=args.encoding, say=say) for path in paths],
+        texts,
+        classes,
+        args.label_column,
     )
     asked, earlier = set(labeling.asked.tolist()), labeling.answers
     unused = [row for row in answers if row not in asked and earlier.get(row, -1) != answers[row]]

@@ -1,11 +1,16 @@
 import csv
+import io
+import json
+import re
 
 import pytest
 
 from lightning_ssrcps import Labeling
-from lightning_ssrcps.cli.inputs import InputFile
+from lightning_ssrcps.cli.inputs import InputFile, Row
+from lightning_ssrcps.cli.results import FORMATS
 from lightning_ssrcps.cli.sheets import read_sheets, write_sheet
 from lightning_ssrcps.llm import CertifiedClassifier
+from tests.cli.files import parquet, table, workbook
 from tests.cli.running import LABELS, TEXTS, calibrate
 
 CLASSES = ["negative", "positive"]
@@ -37,8 +42,8 @@ def test_calibrate_asks_in_sheets_and_goes_on_when_they_come_back(work, tmp_path
     assert again("--alpha", 0.3) == 2
     assert "begun with alpha 0.1" in capsys.readouterr().err
 
-    save(tmp_path / "mailed.csv", [[first[0][0], "Skip", first[0][2]]])
-    status, number = again("--filled", tmp_path / "mailed.csv"), 2
+    (tmp_path / "export.csv").write_text(table([["id", "label", "Mood"], [first[0][0], "", "Skip"]]))
+    status, number = again("--filled", tmp_path / "export.csv", "--label-column", "mood"), 2
     while status == 3:
         sheet = tmp_path / f"to_label_{number}.csv"
         rows = [[name, TRUTH[text].upper(), text] for name, _, text in rows_of(sheet)]
@@ -86,3 +91,29 @@ def test_a_sheet_that_cannot_be_trusted_is_refused(tmp_path, change, message):
     save(sheet, change(*rows_of(sheet)))
     with pytest.raises(ValueError, match=message):
         read_sheets([InputFile(sheet)], ODD, CLASSES)
+
+
+@pytest.mark.parametrize("kind", ["csv", "json", "xlsx", "parquet"])
+def test_a_filled_sheet_is_never_taken_for_a_random_sample(work, tmp_path, capsys, kind):
+    write_sheet(sheet := tmp_path / "sheet.csv", [2, 4], ODD)
+    ids, _, texts = zip(*rows_of(sheet), strict=True)
+    columns = {"text": texts, "label": CLASSES, "Task ID": ids}
+    rows = [list(columns), *zip(*columns.values(), strict=True)]
+    saved = {"csv": table(rows).encode("utf-16"), "json": json.dumps(columns).encode()}
+    content = saved.get(kind) or (workbook(A=rows) if kind == "xlsx" else parquet(**columns))
+    (filled := tmp_path / f"filled.{kind}").write_bytes(content)
+    for option in ("--labeled", "--unlabeled"):
+        assert calibrate(work, tmp_path / "out", option, filled) == 2
+        assert f"the id {ids[0]} shows that this is a sheet from --budget" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("separator", [",", ";", "\t"])
+def test_no_text_of_a_sheet_or_of_results_is_run_or_retyped(tmp_path, separator):
+    odd = ["fine;=1+1;x", "007", "1/2", 'a;"=1+1"', "a; @SUM(1);007", "ends;", "+1", "a\t=1\n-2", "a,=1,b"]
+    write_sheet(sheet := tmp_path / "sheet.csv", range(len(odd)), odd)
+    layout = FORMATS["csv"]
+    results = "".join(layout.row_part(Row(9, text)) + layout.result_part({"label": text}) for text in odd)
+    for content in (sheet.read_text("utf-8-sig"), results):
+        cells = [cell for row in csv.reader(io.StringIO(content), delimiter=separator) for cell in row]
+        assert len(cells) >= len(odd)
+        assert [cell for cell in cells if re.match(r"\s*[-=+@]|007|1/2", cell)] == []

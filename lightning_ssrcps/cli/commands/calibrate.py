@@ -13,7 +13,7 @@ from lightning_ssrcps.caveats import Caveat
 from lightning_ssrcps.cli import sheets
 from lightning_ssrcps.cli.commands.common import input_file, say, usable_device
 from lightning_ssrcps.cli.inputs import InputFile, Row, class_indices, read_rows
-from lightning_ssrcps.cli.inputs.input_file import Tally
+from lightning_ssrcps.cli.inputs.input_file import Allowance, Tally
 from lightning_ssrcps.errors import warn
 from lightning_ssrcps.llm.progress import working
 from lightning_ssrcps.llm.prompts.prompt import Template
@@ -105,8 +105,9 @@ def _check_options(args: Namespace) -> None:
 
 def _examples(args: Namespace, label_column: str | None, no_label: Tally) -> Iterator[Example]:
     """Yield the usable rows of the unlabeled files, or of the labeled ones, and count the others."""
+    allowance = Allowance("the texts", "A few thousand usually do: see --sample.")
     for path in args.unlabeled if label_column is None else args.labeled:
-        source, empty, unlabeled, used = input_file(path, args), Tally(), Tally(), 0
+        source, empty, unlabeled, used = sheets.refusing_sheets(input_file(path, args)), Tally(), Tally(), 0
         for row in read_rows(source, args.text_column, label_column):
             if not row.text:
                 empty.add(row.line)
@@ -114,6 +115,8 @@ def _examples(args: Namespace, label_column: str | None, no_label: Tally) -> Ite
                 unlabeled.add(row.line)
             else:
                 used += 1
+                if args.sample is None:
+                    allowance.spend(source, row.text)
                 yield source, row
         if not used:
             wanted = "a text" if label_column is None else "both a text and a label"

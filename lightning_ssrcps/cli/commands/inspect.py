@@ -12,8 +12,14 @@ from lightning_ssrcps.errors import StaleCertificateError, warn
 
 def run(args: Namespace) -> int:
     gains = None
-    if args.path.is_dir():
+    # Any other folder may be a Hugging Face model's, with a certificate in it.
+    if any((args.path / name).exists() for name in ("classifier.json", "certificate.json")):
         certificate, gains = _check_folder(args)
+    elif args.path.is_dir() and not (args.path / "ssrcps.json").exists():
+        raise FileNotFoundError(
+            f"{args.path} is not a calibrated classifier's folder, nor a certified model's: it has no "
+            "classifier.json and no ssrcps.json."
+        )
     else:
         certificate = load_certificate(args.path, args.name, allow_stale=True)  # stale reads as uncertified
     print(certificate.to_json() if args.json else certificate)

@@ -29,6 +29,8 @@ def decode(source: InputFile, file: io.BufferedIOBase) -> Iterator[str]:
     while block := _read_block(file):
         text = held + decoder.decode(block)
         settled = text.rstrip("\r\x1a")  # a line feed may follow, and DOS tools end a file with Ctrl-Z
+        if len(text) - len(settled) > _BLOCK:  # a run of them without end must not pile up
+            settled = text
         held = text[len(settled) :]
         if settled:
             # Files joined end to end have a byte-order mark on later lines too.
@@ -45,10 +47,13 @@ def split_lines(source: InputFile, pieces: Iterator[str]) -> Iterator[str]:
     rest, count = "", 0
     for piece in pieces:
         *lines, rest = (rest + piece).split("\n")
-        yield from (f"{line}\n" for line in lines)
-        count += len(lines)
+        for line in lines:
+            count += 1
+            if len(line) > LONGEST_FIELD:
+                raise source.too_long(count, "the line", "Check --format.")
+            yield f"{line}\n"
         if len(rest) > LONGEST_FIELD:
-            raise source.error(count + 1, f"the line has over {LONGEST_FIELD:,} characters. Check --format.")
+            raise source.too_long(count + 1, "the line", "Check --format.")
 
 
 def _read_block(file: io.BufferedIOBase) -> bytes:

@@ -27,7 +27,11 @@ def delimited_records(
     source: InputFile, lines: Iterator[str], columns: Sequence[str], usual: str
 ) -> Iterator[Record]:
     csv.field_size_limit(max(csv.field_size_limit(), LONGEST_FIELD))
-    head = list(islice(lines, _HEAD))
+    head, size = [], 0
+    for line in islice(lines, _HEAD):
+        head.append(line)
+        if (size := size + len(line)) > LONGEST_FIELD:
+            break
     if not "".join(head).strip():
         return
     index, delimiter = _find_header(source, head[:HEADER_WITHIN], columns, usual)
@@ -100,7 +104,7 @@ class _Splitter:
             elif self.literal or line.isspace():
                 taken, rows = [line], [self._plain(line)]
             else:
-                taken, cells = self._parse(line, lines)
+                taken, cells = self._parse(number, line, lines)
                 rows = self._checked(number, taken, cells)
             if len(rows) < len(taken):
                 joined.add(number)
@@ -115,12 +119,15 @@ class _Splitter:
             self.width == 1 and self.delimiter == "," and ", " in line and not line.lstrip().startswith('"')
         )
 
-    def _parse(self, first: str, lines: Iterator[str]) -> tuple[list[str], list[str] | None]:
+    def _parse(self, number: int, first: str, lines: Iterator[str]) -> tuple[list[str], list[str] | None]:
         """Return the lines of one row, and its cells unless its quotes are broken."""
         taken = []
 
         def feed() -> Iterator[str]:
+            size = -1  # the last line's end does not count
             for line in chain([first], lines):
+                if (size := size + len(line)) > LONGEST_FIELD:
+                    raise self.source.too_long(number, "the row", "A double quote in it may not close.")
                 taken.append(line)
                 yield line
 

@@ -4,7 +4,6 @@ import bz2
 import gzip
 import io
 import lzma
-import shutil
 import sys
 import tempfile
 import zlib
@@ -14,7 +13,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-LONGEST_FIELD = 10_000_000  # characters; without a limit, one open quote would load the rest of the file
+# Files are streamed, so their size is free. These limit what must be held at once, in characters or bytes.
+LONGEST_FIELD = 10_000_000  # a line, row or value: one open quote would load the rest of the file
+MOST_IN_MEMORY = 200_000_000  # whatever cannot be streamed
+LARGEST_COPY = 1_000_000_000  # on disk, of a workbook or Parquet file that is piped or compressed
+_ITEM_BYTES = 100  # what Python takes to hold a value, beside its text
 
 _UNPACKERS: dict[tuple[bytes, ...], Callable[[Any], Any]] = {
     (b"\x1f\x8b",): gzip.open,
@@ -47,6 +50,7 @@ class InputFile:
     quotes: str | None = None
     say: Callable[[str], None] = lambda note: None
     options: dict[str, str] = field(default_factory=dict)  # for each column, the option that names another
+    screen: Callable[[str], None] | None = None  # sees the content, other columns too, and may refuse it
     unit: str = "line"  # the reader changes it to "row" where records are not lines
 
     @property
@@ -61,8 +65,26 @@ class InputFile:
         place = "" if line is None else f", {self.unit} {line}"
         return FileError(f"{self.name}{place}: {cause}")
 
+    def too_long(self, line: int | None, what: str, advice: str = "") -> FileError:
+        return self.error(line, f"{what} is over the limit of {LONGEST_FIELD:,} characters. {advice}".strip())
+
     def note(self, words: str) -> None:
         self.say(f"{self.name}: {words}")
+
+
+@dataclass
+class Allowance:
+    """Counts the values that a reader keeps in memory, and refuses the file once they are too many."""
+
+    what: str
+    advice: str
+    used: int = 0
+
+    def spend(self, source: InputFile, value: object) -> None:
+        self.used += len(str(value)) + _ITEM_BYTES
+        if self.used > MOST_IN_MEMORY:
+            limit = f"the limit of {MOST_IN_MEMORY // 10**6} MB in memory"
+            raise source.error(None, f"{self.what} are over {limit}. {self.advice}")
 
 
 @dataclass
@@ -106,13 +128,17 @@ def open_bytes(source: InputFile) -> Iterator[tuple[bytes, io.BufferedIOBase]]:
 
 
 @contextmanager
-def seekable(file: io.BufferedIOBase) -> Iterator[Any]:
+def seekable(source: InputFile, file: io.BufferedIOBase) -> Iterator[Any]:
     """Parquet and xlsx keep their index at the end, so a pipe is copied to a temporary file first."""
     if file.seekable():
         yield file
         return
     with tempfile.TemporaryFile() as copy:
-        shutil.copyfileobj(file, copy)
+        while block := file.read(2**20):
+            copy.write(block)
+            if copy.tell() > LARGEST_COPY:
+                limit = f"the limit of {LARGEST_COPY // 10**6:,} MB for one that is piped or compressed"
+                raise source.error(None, f"the file is over {limit}. Unpack it, and give its name.")
         copy.seek(0)
         yield copy
 

@@ -5,7 +5,7 @@ from itertools import chain
 from typing import Any
 
 from lightning_ssrcps.cli.inputs.columns import fold, locate, missing_column, names_column
-from lightning_ssrcps.cli.inputs.input_file import InputFile, Record
+from lightning_ssrcps.cli.inputs.input_file import Allowance, InputFile, Record
 from lightning_ssrcps.cli.inputs.json_scanner import Scanner
 
 
@@ -55,6 +55,7 @@ class _Document:
         self.count = 0
         self.found_in: str | None = None
         self.held: dict[str, dict[Any, Any]] = {}  # whole columns, when several must be joined
+        self.allowance = Allowance("its columns", "Save it as JSON Lines or CSV, which are streamed.")
         self.names: list[str] = []  # of the columns, where rows are lists
         self.other_keys: list[str] = []
         self.inner_keys: list[str] = []  # of an object that was no row, for the error if none is
@@ -93,7 +94,7 @@ class _Document:
         if len(self.columns) == 1:
             yield from (((column, value),) for _, value in self.scanner.values())
             return
-        entries = list(self.scanner.values())
+        entries = list(self._kept(self.scanner.values()))
         cells = {str(i) if key is None else key: value for i, (key, value) in enumerate(entries)}
         if column in self.held or len(cells) < len(entries):
             raise self.source.error(None, f"the column {column!r} comes twice, or its index has repeats.")
@@ -113,7 +114,7 @@ class _Document:
     def _list(self, key: str) -> Iterator[Any]:
         items = (item for _, item in self.scanner.values())
         if key == "columns":
-            self.names = list(map(str, items))
+            self.names = list(map(str, self._kept(items)))
             self._pass_over(key)
             return
         first = next(items, None)
@@ -142,7 +143,7 @@ class _Document:
     def _indexed_row(self, key: str) -> Iterator[Any]:
         # This may also be a whole column that is not wanted, so only its start is kept.
         pairs = tuple(
-            (str(name), value)
+            (str(name), value if names_column(self.columns, str(name)) else None)
             for i, (name, value) in enumerate(self.scanner.values())
             if i < 30 or names_column(self.columns, str(name))
         )
@@ -154,6 +155,11 @@ class _Document:
         self._pass_over(key)
         if key.isdecimal():
             self.inner_keys = list(dict(pairs))
+
+    def _kept(self, values: Iterator[Any]) -> Iterator[Any]:
+        for value in values:
+            self.allowance.spend(self.source, value)
+            yield value
 
     def _found(self, place: str) -> None:
         if self.found_in is not None:

@@ -15,6 +15,7 @@ _SPACE = re.compile(r"\s*")
 # An object becomes a tuple of pairs, so that a repeated key shows. Raw line breaks in strings are refused.
 _DECODER = json.JSONDecoder(object_pairs_hook=tuple)
 _MARGIN = 3  # characters: "1e+" may be the start of a longer number
+_LONGEST_WORD = 12  # characters that a cut can leave unreadable, as in "-Infinit" or an escape
 
 
 class _Invalid(FileError):
@@ -41,7 +42,8 @@ class Scanner:
         except _Invalid:
             return None, False
         while not (rest := self._text[self._at + length :].strip()) and self._read_more():
-            pass
+            if len(self._text) - self._at > 2 * LONGEST_FIELD:
+                raise self.source.too_long(None, "the white space after the first value")
         return value, bool(rest)
 
     def value(self) -> Any:
@@ -84,10 +86,17 @@ class Scanner:
             try:
                 value, end = _DECODER.raw_decode(self._text, self._at)
             except (ValueError, RecursionError) as error:
-                if len(self._text) - self._at > LONGEST_FIELD or not self._read_more():
-                    raise self._invalid(getattr(error, "msg", str(error)).removesuffix(" at")) from None
+                cause = getattr(error, "msg", str(error)).removesuffix(" at")
+                is_full = len(self._text) - self._at > LONGEST_FIELD
+                at_the_end = getattr(error, "pos", 0) >= len(self._text) - _LONGEST_WORD
+                if is_full and (at_the_end or cause.startswith("Unterminated")):
+                    raise self._too_long() from None
+                if is_full or not self._read_more():
+                    raise self._invalid(cause) from None
                 continue
             length = end - self._at
+            if length > LONGEST_FIELD:
+                raise self._too_long()
             if len(self._text) - end >= _MARGIN or not self._read_more():
                 return value, length
 
@@ -100,6 +109,10 @@ class Scanner:
         if piece is not None:
             self._text, self._at = self._text[self._at :] + piece, 0
         return piece is not None
+
+    def _too_long(self) -> FileError:
+        limit = f"the limit of {LONGEST_FIELD:,} characters"
+        return _Invalid(f"{self.source.name}, line {self.line}: a JSON value is over {limit}.")
 
     def _invalid(self, cause: str) -> FileError:
         return _Invalid(f"{self.source.name}, line {self.line}: this is not one whole JSON value ({cause}).")

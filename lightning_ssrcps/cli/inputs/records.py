@@ -48,6 +48,7 @@ def read_records(source: InputFile, columns: Sequence[str]) -> Iterator[Record]:
 
 
 def _text_records(source: InputFile, pieces: Iterator[str], columns: Sequence[str]) -> Iterator[Record]:
+    pieces = _screened(source, pieces)
     first = next(pieces, "")
     pieces = chain([first], pieces)
     kind = source.format or _format_of(source, first[:100_000], columns)
@@ -56,6 +57,13 @@ def _text_records(source: InputFile, pieces: Iterator[str], columns: Sequence[st
     if kind == "txt":
         return _plain_records(source, split_lines(source, pieces), columns)
     return delimited_records(source, split_lines(source, pieces), columns, "\t" if kind == "tsv" else ",")
+
+
+def _screened(source: InputFile, pieces: Iterator[str]) -> Iterator[str]:
+    for piece in pieces:
+        if source.screen is not None:
+            source.screen(piece)
+        yield piece
 
 
 def _format_of(source: InputFile, start: str, columns: Sequence[str]) -> str:

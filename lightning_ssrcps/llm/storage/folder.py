@@ -25,6 +25,7 @@ CERTIFICATE = "certificate.json"
 CLASSIFIER = "classifier.json"
 ADAPTERS = "adapters"
 
+_LARGEST_FILE = 50_000_000  # bytes of either JSON file
 _NONE = type(None)
 _FIELDS: dict[str, tuple[type, ...]] = {
     "model": (str, _NONE),
@@ -99,6 +100,8 @@ class SavedFolder:
                 raise FileNotFoundError(
                     f"{folder} is not a calibrated classifier's folder: it has no {name}."
                 )
+            if (folder / name).stat().st_size > _LARGEST_FILE:
+                raise ValueError(f"{folder / name} is over the limit of {_LARGEST_FILE // 10**6} MB.")
         try:
             certificate = Certificate.from_json((folder / CERTIFICATE).read_bytes())
             if certificate.fingerprint is None:
