@@ -77,6 +77,8 @@ def calibrate(
         raise ValueError(f"There are {len(labeled)} labeled texts and {len(labels)} labels.")
     if not len(labeled) and goal.method.name != "auto":
         raise ValueError(f"method={method!r} needs labeled texts. Only 'auto' can do without.")
+    if classifier.cutting.max_steps == 1:
+        warn("The classifier has one step, so it cannot exit early. Put a student in front of it.")
     options = Options(bias_texts, class_shares, keep_repeats, outputs, batch_size, progress, seed)
     read = read_texts(classifier, unlabeled, labeled, labels, options)
     count = len(read.labels)

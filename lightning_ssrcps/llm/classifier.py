@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from itertools import pairwise, zip_longest
 from typing import TYPE_CHECKING, Any
 
@@ -18,11 +18,13 @@ from lightning_ssrcps.errors import StaleCertificateError, warn
 from lightning_ssrcps.inference.weights.fingerprint import fingerprint
 from lightning_ssrcps.llm.bias import fit_bias
 from lightning_ssrcps.llm.models import adapters, identity
+from lightning_ssrcps.llm.models.kinds import Kind, KindError, entailment_label
 from lightning_ssrcps.llm.models.loading import Name, Source, context_length
 from lightning_ssrcps.llm.models.wrappers import bare_model, has_head, input_device, offloaded
 from lightning_ssrcps.llm.progress import working
+from lightning_ssrcps.llm.prompts.answers import class_indices, named_answers
 from lightning_ssrcps.llm.prompts.cutting import Cutting, Encoded
-from lightning_ssrcps.llm.prompts.prompt import Template, causal_prompt, classifier_prompt
+from lightning_ssrcps.llm.prompts.prompt import Prompt, Template, make_prompt
 from lightning_ssrcps.llm.prompts.texts import TextEncoder, check_text
 from lightning_ssrcps.llm.readers.base import Memory, Question, Reader
 from lightning_ssrcps.llm.readers.packing import PackingReader
@@ -30,7 +32,7 @@ from lightning_ssrcps.llm.readers.rereading import PlainReader
 from lightning_ssrcps.llm.readers.trials import ReferenceLogits, obstacle
 
 if TYPE_CHECKING:
-    from transformers import PreTrainedModel, PreTrainedTokenizerBase
+    from transformers import PreTrainedConfig, PreTrainedModel, PreTrainedTokenizerBase
 
 _DEFAULT_STEPS = 10
 _DEFAULT_MAX_TOKENS = 512
@@ -41,23 +43,37 @@ Texts = Sequence[str | Encoded]
 
 
 class TextClassifier(LightningModule):
-    """Classify a text after each of its steps, with a prompted language model or a sequence classifier.
+    """Classify a text after each of its steps, with a Hugging Face model.
+
+    Calling it on a list of texts gives logits `[texts, steps, classes]`, with `-inf` past a text's last step.
 
     Args:
-        model: A hub name, a folder, a GGUF file or a loaded model.
-        template: A prompt with `{text}` in it, or chat messages of which one has it. Leave it out, with
-            `answers`, for an `AutoModelForSequenceClassification`.
-        answers: What follows the prompt for each class: `{class name: answer}`, or just the answers.
-        steps: Cut each text into this many equal parts. The default is 10.
+        model: A hub name, a model's or adapter's folder, a GGUF file (`owner/repo/file.gguf` on the hub) or a
+            loaded model. It may be a causal or an encoder-decoder language model, an entailment model, or a
+            sequence classifier. A masked language model is refused.
+        template: For a language model, a prompt with `{text}` in it, or chat messages of which one has it.
+            For an entailment model, the hypothesis, by default `"This example is {answer}."`. A sequence
+            classifier takes none.
+        answers: `{class name: answer}`, or a list of answers that name their own classes. A causal model's
+            answer continues the prompt exactly, so it usually starts with a space. A sequence classifier
+            takes none, and its classes are those of its `id2label`.
+        steps: Cut each text into this many equal parts. The default is 10, or 1 behind a student.
         step_tokens: Or take a step every so many tokens, which does not need the text's length.
         max_tokens: Truncate texts to this many tokens. The default is 512, or what the context allows.
         tokenizer: A name or a loaded tokenizer. The default is the model's own.
-        dtype: The type to load the weights in. The default is `"float32"`.
+        dtype: `"float32"`, which is the default, `"bfloat16"`, `"float16"` or `"float64"`. A loaded model
+            keeps its own.
         revision: The hub branch, tag or commit to load.
         skip_thinking: Give a model that thinks an empty thought, so that it is scored where its answer goes.
+
+    Attributes:
+        classes: The names of the classes, in the order of the logits.
+        cached: Whether each token passes through the model only once, however many steps there are.
+        model, tokenizer, template, answers: The parts.
     """
 
     bias: Tensor
+    steps_were_chosen = True  # and not left to the default
 
     def __init__(
         self,
@@ -74,33 +90,28 @@ class TextClassifier(LightningModule):
         skip_thinking: bool = True,
     ) -> None:
         super().__init__()
-        if (template is None) != (answers is None):
-            raise ValueError("Give a template and answers for a language model, or neither for a classifier.")
         self.template = copy.deepcopy(template)
         self.skip_thinking = skip_thinking
-        self.answers = None if answers is None else _named_answers(answers)
+        self.answers = None if answers is None else named_answers(answers)
         if steps is None and step_tokens is None:
-            steps = _DEFAULT_STEPS
+            steps, self.steps_were_chosen = _DEFAULT_STEPS, False
 
-        # The template is checked before the weights are loaded, which can take minutes.
-        self.source = Source.of(model, tokenizer, revision)
+        self.source, own_tokenizer = Source.of(model, tokenizer, revision), tokenizer is None
         if tokenizer is None or isinstance(tokenizer, Name):
             tokenizer = self.source.load_tokenizer()
         self.tokenizer = tokenizer
-        if template is None or self.answers is None:
-            self.prompt = classifier_prompt(tokenizer)
-        else:
-            self.prompt = causal_prompt(tokenizer, template, list(self.answers.values()), skip_thinking)
-        self.tokenize = TextEncoder(tokenizer, self.prompt.lead)
-
         self.source_has_adapters = False  # whether loading the source again brings them back
         if isinstance(model, Name):
-            model = self.source.load_model(dtype or "float32", causal=template is not None)
+            kind = self._kind_before_loading(self.source.peek_config(fetch=not own_tokenizer))
+            model = self.source.load_model(dtype or "float32", kind.generates)
             self.source_has_adapters = bool(adapters.configs(model))
         elif dtype is not None and str(model.dtype) != f"torch.{dtype}":
             raise ValueError(f"dtype={dtype!r} was asked for, but the loaded model is {model.dtype}.")
-        self.model = model
-        self.classes = _class_names(bare_model(model), self.answers)
+        self.model, bare = model, bare_model(model)
+        kind = self._kind(bare.config, "ForSequenceClassification" if has_head(bare) else "")
+        self.prompt = self._prompt(kind)
+        self.tokenize = TextEncoder(tokenizer, self.prompt.lead)
+        self.classes = _class_names(bare, kind, self.answers)
         room = context_length(model, tokenizer) - self.prompt.overhead
         self.cutting = Cutting(_fit_context(max_tokens, room), steps, step_tokens)
         self.register_buffer("bias", torch.zeros(self.cutting.max_steps, len(self.classes)))
@@ -112,8 +123,25 @@ class TextClassifier(LightningModule):
         with working("Trying the model"):
             reason = obstacle(model, self.prompt, self.cutting.max_tokens)
         self.cached = reason is None
-        if reason and template is not None:
+        if reason and kind is Kind.CAUSAL and self.cutting.max_steps > 1:
             warnings.warn(f"Each step will re-read its prefix, which is slow: {reason}.", stacklevel=2)
+
+    def _kind_before_loading(self, config: PreTrainedConfig | None) -> Kind:
+        """Refuse what can be refused before the weights are loaded, which can take minutes."""
+        if config is not None and (config.architectures or self.template is not None):
+            kind = self._kind(config, (config.architectures or [""])[0])
+        else:
+            kind = Kind.HEAD if self.template is None else Kind.CAUSAL
+        if self.answers is not None and kind is not Kind.HEAD:
+            self._prompt(kind)
+        return kind
+
+    def _kind(self, config: PreTrainedConfig, architecture: str) -> Kind:
+        return Kind.of(config, architecture, self.template is not None, self.answers is not None)
+
+    def _prompt(self, kind: Kind) -> Prompt:
+        answers = list((self.answers or {}).values())
+        return make_prompt(kind, self.tokenizer, self.template, answers, self.skip_thinking)
 
     def encode(self, texts: Texts | Mapping[str, Texts], name: str = "texts") -> list[Encoded]:
         """Tokenize, truncate and cut. Calibration and inference both start here."""
@@ -131,7 +159,7 @@ class TextClassifier(LightningModule):
         if not tokens:
             raise ValueError(f"{name} has nothing that the tokenizer keeps: {text[:40]!r}.")
         kept = tokens[: self.cutting.max_tokens]
-        return Encoded(kept, self.cutting.ends(len(kept)), truncated=len(kept) < len(tokens))
+        return Encoded(kept, self.cutting.ends(len(kept)), len(kept) < len(tokens), text)
 
     def new_reader(self) -> Reader:
         """A reader for the model as it is now. It reads the prompt's start once, when first asked."""
@@ -176,7 +204,10 @@ class TextClassifier(LightningModule):
     ) -> TextClassifier:
         """Return a classifier on the same model that gives each class its share of `texts` at every step.
 
-        The shares are equal by default. These texts are then refused as calibration data.
+        Args:
+            texts: At least 20. They are then refused as calibration data.
+            class_shares: A share for each class. The default is equal shares.
+            batch_size: The most texts in one pass.
         """
         with working("Fitting the bias"):
             logits = self._raw_logits(texts, self.new_reader(), batch_size)
@@ -188,6 +219,14 @@ class TextClassifier(LightningModule):
         twin = copy.copy(self)
         twin._buffers = {"bias": bias.to(self.bias)}
         twin.bias_texts = frozenset(fitted_on)
+        return twin
+
+    def behind_a_student(self) -> TextClassifier:
+        """In one step, unless the user chose others. The texts that a student sends on seldom halt early."""
+        if self.steps_were_chosen or self.bias_texts:
+            return self
+        twin = self.with_bias(self.bias[-1:], ())
+        twin.cutting = replace(self.cutting, steps=1)
         return twin
 
     def binding_adapters(self, binds: bool) -> TextClassifier:
@@ -263,16 +302,12 @@ class TextClassifier(LightningModule):
 
     def class_indices(self, labels: Iterable[Any]) -> Tensor:
         """Turn class names or indices into indices."""
-        index: dict[Any, int] = {key: i for i, name in enumerate(self.classes) for key in (i, name)}
-        keys = [label.item() if hasattr(label, "item") else label for label in labels]
-        if unknown := [key for key in keys if key not in index]:
-            raise ValueError(f"The label {unknown[0]!r} is not one of {self.classes} or an index into them.")
-        return torch.tensor([index[key] for key in keys], dtype=torch.long)
+        return class_indices(self.classes, labels)
 
     # What a certificate's fingerprint covers, besides the weights and the bias
 
     def rule(self) -> dict[str, Any]:
-        rule = {
+        rule: dict[str, Any] = {
             "tokenizer": identity.describe_tokenizer(self.tokenizer),
             "template": [self.prompt.prefix, self.prompt.lead, self.prompt.suffix],
             "answers": self.prompt.answers,
@@ -281,6 +316,10 @@ class TextClassifier(LightningModule):
             "model configuration": identity.describe_config(self.model.config),
             "dtype": identity.describe_dtypes(self.model),
         }
+        if self.prompt.kind in (Kind.ENCODER_DECODER, Kind.ENTAILMENT):
+            rule["template"] = [rule["template"], self.prompt.opening, self.prompt.segments]
+        if self.prompt.kind is Kind.ENTAILMENT:
+            rule["entailment label"] = entailment_label(self.model.config)
         if self.binds_adapters and (settings := identity.describe_adapters(self.model)):
             rule[_ADAPTERS] = settings
         return rule
@@ -328,27 +367,22 @@ class TextClassifier(LightningModule):
         return identity.stamp(self.model), identity.tensor_stamp(self.bias), parts
 
 
-def _named_answers(answers: Mapping[str, str] | Sequence[str]) -> dict[str, str]:
-    texts = list(answers.values() if isinstance(answers, Mapping) else answers)
-    if isinstance(answers, str) or len(texts) < 2 or not all(isinstance(text, str) for text in texts):
-        raise ValueError(f"answers must be two or more strings, one for each class, got {answers!r}.")
-    names = [str(name) for name in answers] if isinstance(answers, Mapping) else [t.strip() for t in texts]
-    if len(set(names)) < len(names):
-        raise ValueError(f"Two classes have the same name in {names}.")
-    return dict(zip(names, texts, strict=True))
-
-
-def _class_names(model: PreTrainedModel, answers: dict[str, str] | None) -> tuple[str, ...]:
-    kind = type(model).__name__
+def _class_names(model: PreTrainedModel, kind: Kind, answers: dict[str, str] | None) -> tuple[str, ...]:
+    name = type(model).__name__
     config: Any = model.config
+    if kind.generates and not model.can_generate():
+        raise KindError(f"A template needs a language model that writes text, and {name} is not one.")
     if answers is not None:
-        if has_head(model) or config.is_encoder_decoder or not model.can_generate():
-            raise ValueError(f"A template needs a causal language model, and {kind} is not one.")
         return tuple(answers)
     if not has_head(model):
-        raise ValueError(f"{kind} is not a sequence classifier. Give it a template and answers.")
+        raise KindError(f"{name} is not a sequence classifier. Give it a template and answers.")
     if config.num_labels < 2 or config.problem_type in ("regression", "multi_label_classification"):
-        raise ValueError(f"This {kind} does not choose one of several classes, which early exit needs.")
+        raise KindError(f"This {name} does not choose one of several classes, which early exit needs.")
+    if entailment_label(config) is not None:
+        warn(
+            "This is an entailment model. Its own classes are about pairs of sentences, and mean nothing for "
+            "a lone text. Give answers (--answer) to classify texts into classes of your own."
+        )
     return tuple(str(config.id2label[label]) for label in range(config.num_labels))
 
 

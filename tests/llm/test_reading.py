@@ -202,7 +202,7 @@ def test_a_listed_model_that_behaves_otherwise_falls_back():
     assert_readers_agree(classifier, TEXTS[:2])
 
 
-@pytest.mark.parametrize("kind", [*sorted(architectures.PADDABLE), "fnet"])
+@pytest.mark.parametrize("kind", [*sorted(architectures.PADDABLE - {"bart", "mt5", "t5"}), "fnet"])
 def test_encoders_reread(kind):
     model = tiny.model(kind, head=True, num_labels=3, **SETTINGS.get(kind, {}))
     classifier = tiny.classifier(model, None, None, tokenizer=tiny.tokenizer(template="<s> $A </s>"))

@@ -29,7 +29,7 @@ WORDS = ["bad", "good", "fine", *PLAIN_WORDS]
 VOCABULARY_SIZE = 320
 
 
-def tokenizer(style="bytes", template="<s> $A", merged=()):
+def tokenizer(style="bytes", template="<s> $A", merged=(), pair=None):
     """Byte-level BPE like GPT-2's, or SentencePiece-like BPE as in Phi-3, with a token for each of WORDS."""
     space = "Ġ" if style == "bytes" else "▁"
     alphabet = sorted(pre_tokenizers.ByteLevel.alphabet()) if style == "bytes" else [*string.printable, space]
@@ -43,18 +43,20 @@ def tokenizer(style="bytes", template="<s> $A", merged=()):
         backend.decoder = decoders.ByteLevel()
     else:
         backend.pre_tokenizer = pre_tokenizers.Metaspace(prepend_scheme="first", split=False)
-    backend.post_processor = processors.TemplateProcessing(template, special_tokens=[("<s>", 1), ("</s>", 2)])
+    backend.post_processor = processors.TemplateProcessing(
+        template, pair, special_tokens=[("<s>", 1), ("</s>", 2)]
+    )
     specials = {"pad_token": "<pad>", "bos_token": "<s>", "eos_token": "</s>", "unk_token": "<unk>"}
     return PreTrainedTokenizerFast(tokenizer_object=backend, chat_template=CHAT, **specials)
 
 
-def model(kind="llama", head=False, seed=0, **settings):
+def model(kind="llama", head=False, seed=0, auto=AutoModelForCausalLM, **settings):
     """A two-layer model whose weights are large enough for every token and position to matter."""
     sizes = {"hidden_size": 16, "intermediate_size": 32, "num_hidden_layers": 2, "num_attention_heads": 2}
     sizes |= {"num_key_value_heads": 2, "head_dim": 8, "max_position_embeddings": 128}
     tokens = {"vocab_size": VOCABULARY_SIZE, "pad_token_id": 0, "bos_token_id": 1, "eos_token_id": 2}
     settings = {name: value for name, value in (sizes | tokens | settings).items() if value != "default"}
-    auto = AutoModelForSequenceClassification if head else AutoModelForCausalLM
+    auto = AutoModelForSequenceClassification if head else auto
     built = auto.from_config(AutoConfig.for_model(kind, **settings))
     with torch.no_grad():
         for name, weight in built.named_parameters():

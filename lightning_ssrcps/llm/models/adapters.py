@@ -40,10 +40,10 @@ def switches(model: nn.Module) -> dict[str, Any]:
     return found
 
 
-def tokenizer_source(name: str) -> str:
-    """An adapter's folder often has no tokenizer, and then its base model's is meant."""
+def base_source(name: str, file: str) -> str:
+    """Where to find a model's `file`. If an adapter's folder lacks it, its base model's is meant."""
     settings = Path(name) / "adapter_config.json"
-    if not settings.is_file() or (Path(name) / "tokenizer_config.json").exists():
+    if not settings.is_file() or (Path(name) / file).exists():
         return name
     return json.loads(settings.read_bytes()).get("base_model_name_or_path") or name
 

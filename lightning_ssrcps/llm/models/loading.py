@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from difflib import get_close_matches
 from importlib.util import find_spec
@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 
 from lightning_ssrcps.llm.models import adapters, gguf_cache
+from lightning_ssrcps.llm.models.kinds import KindError
 from lightning_ssrcps.llm.models.wrappers import bare_model
 from lightning_ssrcps.llm.progress import working
 
@@ -64,7 +65,7 @@ class Source:
         if name is None:
             raise ValueError("This model was made in memory, so its tokenizer is unknown. Pass tokenizer=.")
         if self.tokenizer is None:
-            name = adapters.tokenizer_source(name)
+            name = adapters.base_source(name, "tokenizer_config.json")
         with _loading("tokenizer", name, sought="tokenizer" if self.tokenizer else "model"):
             place = _Place.of(name, None if self.tokenizer else self.revision)
 
@@ -80,15 +81,35 @@ class Source:
         tokenizer.name_or_path = place.location
         return tokenizer
 
-    def load_model(self, dtype: str, causal: bool, config: PreTrainedConfig | None = None) -> PreTrainedModel:
-        """`config` is for a sequence classifier whose head the caller will fill in."""
-        from transformers import AutoModelForCausalLM, AutoModelForSequenceClassification
+    def peek_config(self, fetch: bool) -> PreTrainedConfig | None:
+        """The model's configuration, if it is quick to read. If it is faulty, `load_model` will say so."""
+        from transformers import AutoConfig
+
+        if self.model is None or self.model.lower().endswith(".gguf"):
+            return None
+        with suppress(Exception):
+            name = adapters.base_source(self.model, "config.json")
+            place = _Place.of(name, self.revision if name == self.model else None)
+            config = AutoConfig.from_pretrained(name, local_files_only=not fetch, **place.options)
+            if name != self.model:  # an adapter may bring a head that its base model lacks
+                config.architectures = None
+            return config
+        return None
+
+    def load_model(
+        self, dtype: str, generates: bool, config: PreTrainedConfig | None = None
+    ) -> PreTrainedModel:
+        """Load a language model, or else a sequence classifier. With `config`, the caller adds the head."""
+        import transformers
 
         if self.model is None:
             raise ValueError("The model's name is empty.")
         if dtype not in DTYPES:
             raise ValueError(f"dtype must be one of {', '.join(DTYPES)}, got {dtype!r}.")
-        auto: Any = AutoModelForCausalLM if causal else AutoModelForSequenceClassification
+        auto: Any = transformers.AutoModelForSequenceClassification
+        if generates:
+            two_parts = getattr(self.peek_config(fetch=True), "is_encoder_decoder", False)
+            auto = transformers.AutoModelForSeq2SeqLM if two_parts else transformers.AutoModelForCausalLM
         with _loading("model", self.model, sought="model"):
             place = _Place.of(self.model, self.revision)
 
@@ -98,9 +119,9 @@ class Source:
                     options |= {"config": config, "ignore_mismatched_sizes": True}
                 model, report = auto.from_pretrained(place.location, **options)
                 if report["missing_keys"] and config is None:  # transformers has filled them at random
-                    kind = "language model" if causal else "sequence classifier"
-                    raise _UntrainedError(
-                        f"{self.model} is not a trained {kind}: it has no weights for "
+                    what = "language model" if generates else "sequence classifier"
+                    raise KindError(
+                        f"{self.model} is not a trained {what}: it has no weights for "
                         f"{min(report['missing_keys'])}. A language model needs a template and answers, "
                         "and a sequence classifier takes neither."
                     )
@@ -131,10 +152,6 @@ def require_extra(extra: str, *modules: str) -> None:
         raise ImportError(
             f'This needs {" and ".join(missing)}. In a clone of the project, run: pip install ".[{extra}]"'
         )
-
-
-class _UntrainedError(ValueError):
-    pass
 
 
 @dataclass(frozen=True)
@@ -179,7 +196,7 @@ def _loading(part: str, name: str, sought: str) -> Iterator[None]:
     try:
         with working(f"Loading the {part} {path.name}"):
             yield
-    except (ImportError, MemoryError, _UntrainedError):
+    except (ImportError, MemoryError, KindError):
         raise
     except Exception as error:
         first_line, _, _ = str(error).strip().partition("\n")

@@ -1,6 +1,6 @@
 """Where a text's steps end."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 
 @dataclass(frozen=True)
@@ -10,6 +10,7 @@ class Encoded:
     tokens: list[int]
     ends: list[int]
     truncated: bool
+    text: str = field(default="", compare=False, repr=False)  # for a student, or a hosted model
 
 
 @dataclass(frozen=True)

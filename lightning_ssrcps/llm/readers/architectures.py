@@ -19,7 +19,10 @@ PACKABLE = _NO_WINDOW | _WINDOW_IN_ALL_LAYERS | _WINDOW_BY_LAYER
 PACKABLE_COMPOSITES = frozenset({"gemma3"})
 
 # Padding reaches the output of some encoders in spite of the mask. These are tested not to mind it.
-PADDABLE = frozenset({"bert", "deberta-v2", "distilbert", "electra", "modernbert", "roberta", "xlm-roberta"})
+PADDABLE = frozenset({
+    "bart", "bert", "deberta-v2", "distilbert", "electra", "modernbert", "mt5", "roberta", "t5",
+    "xlm-roberta",
+})  # fmt: skip
 
 
 def windows(config: PreTrainedConfig) -> list[int | None]:

@@ -10,6 +10,7 @@ import torch
 from lightning_ssrcps.errors import StaleCertificateError
 from lightning_ssrcps.inference.modes import evaluating
 from lightning_ssrcps.llm.models import adapters, precision
+from lightning_ssrcps.llm.models.kinds import Kind
 from lightning_ssrcps.llm.models.wrappers import bare_model, input_device
 from lightning_ssrcps.llm.prompts.prompt import Prompt
 from lightning_ssrcps.llm.readers import attention
@@ -22,6 +23,8 @@ from lightning_ssrcps.llm.readers.rereading import PlainReader
 def obstacle(model: Any, prompt: Prompt, max_tokens: int) -> str | None:
     """Say why `PackingReader` cannot serve this model, or return None if it can."""
     bare = bare_model(model)
+    if prompt.kind in (Kind.ENCODER_DECODER, Kind.ENTAILMENT):
+        return "it reads each text as a whole"
     config = bare.config.get_text_config() if bare.config.model_type in PACKABLE_COMPOSITES else bare.config
     if config.model_type not in PACKABLE or not type(bare).__module__.startswith("transformers.models."):
         return f"{type(bare).__name__} is not among the architectures known to suit it"

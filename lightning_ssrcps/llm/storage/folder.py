@@ -152,8 +152,9 @@ class SavedFolder:
             require_extra("peft", "peft")
             source = Source.of(model, None, settings["revision"])
             saved, place = adapters.SavedAdapters(**settings["adapters"]), self.path / ADAPTERS
-            causal = settings["template"] is not None
-            base = source.load_model(settings["dtype"], causal, None if causal else saved.base_config(place))
+            generates = not (place / "config.json").exists() and settings["template"] is not None
+            config = None if generates else saved.base_config(place)
+            base = source.load_model(settings["dtype"], generates, config)
             model = saved.attach(base, place)
         options = ("steps", "step_tokens", "max_tokens", "revision", "skip_thinking")
         return TextClassifier(
