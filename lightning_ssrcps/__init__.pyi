@@ -6,10 +6,12 @@ from .errors import CertificateWarning as CertificateWarning
 from .errors import StaleCertificateError as StaleCertificateError
 from .inference.cascade import Cascade as Cascade
 from .inference.files.checkpoints import load_certificate as load_certificate
+from .inference.files.onnx_files import OnnxModel as OnnxModel
 from .inference.modules import CertifiedModule as CertifiedModule
 from .inference.modules import EarlyExitModule as EarlyExitModule
 from .labeling.session import Labeling as Labeling
 from .monitoring.monitor import Monitor as Monitor
+from .reading.certify_model import certify_model as certify_model
 from .tasks.binary_decision import BinaryDecision as BinaryDecision
 from .tasks.custom import CustomRisk as CustomRisk
 from .tasks.custom import LossMatrix as LossMatrix

@@ -17,6 +17,8 @@ class Layout:
             inside the tuple. "whole" hands over the batch itself.
         size: the number of items, if the batch is a tuple.
         chosen: the user named the inputs, so no other part of a batch is one.
+        depth: how deep lists go in a tuple's only input. It is 1 for a list of images, and 0 for a tensor.
+        listed: that input has an item for each example.
     """
 
     inputs: tuple[Key, ...]
@@ -24,13 +26,20 @@ class Layout:
     passing: Passing = "positional"
     size: int | None = None
     chosen: bool = False
+    depth: int = 0
+    listed: bool = False
 
     def __post_init__(self) -> None:
         keys = [*self.inputs, 0 if self.label is None else self.label]
         if self.passing not in get_args(Passing) or any(type(key) not in (str, int) for key in keys):
             raise ValueError("a batch's keys must be strings or positions")
-        if not (self.size is None or type(self.size) is int):
+        if not (self.size is None or type(self.size) is int) or type(self.depth) is not int:
             raise ValueError("a batch's size must be a whole number")
+
+    @classmethod
+    def from_data(cls, data: dict[str, Any]) -> Self:
+        fields = dict(data)
+        return cls(tuple(fields.pop("inputs")), **fields)
 
 
 @dataclass(frozen=True)
@@ -41,19 +50,20 @@ class Route:
         layout: None if only the module's `ssrcps_step` could read a batch.
         hooks: the user's hooks that a batch went through, such as "datamodule.on_after_batch_transfer".
         form: the shapes of the outputs.
+        parts: the submodules that gave the outputs from the batch's own inputs, and how they took those.
     """
 
     layout: Layout | None
     hooks: tuple[str, ...]
     form: Form
+    parts: tuple[tuple[str, Layout], ...] = ()
 
     def to_data(self) -> dict[str, Any]:
         return asdict(self)
 
     @classmethod
     def from_data(cls, data: dict[str, Any]) -> Self:
-        layout = data["layout"]
-        if layout is not None:
-            layout = Layout(**layout | {"inputs": tuple(layout["inputs"])})
+        layout = None if data["layout"] is None else Layout.from_data(data["layout"])
+        parts = tuple((str(name), Layout.from_data(part)) for name, part in data.get("parts", ()))
         form = tuple(tuple(map(int, shape)) for shape in data["form"])
-        return cls(layout, tuple(map(str, data["hooks"])), form)
+        return cls(layout, tuple(map(str, data["hooks"])), form, parts)

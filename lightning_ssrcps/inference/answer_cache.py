@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from lightning_ssrcps.inference.batches import is_text
-from lightning_ssrcps.inference.stepwise import select_rows
+from lightning_ssrcps.inference.stepwise import rows_among, select_rows
 
 CAPACITY = 2**20  # rows. Those after them are not kept, so that a server's memory cannot grow for ever.
 
@@ -45,10 +45,13 @@ class Memory:
         new = {key: row for row, key in enumerate(keys) if key not in self._logits}
         found: dict[bytes, bytes] = {}
         if new:
-            logits = compute(inputs.select(torch.tensor(list(new.values())), size), len(new))
+            rows = torch.tensor(list(new.values()))
+            with rows_among(rows):
+                logits = compute(inputs.select(rows, size), len(new))
             found = dict(zip(new, (row.tobytes() for row in logits.float().numpy(force=True)), strict=True))
-            if len(self._logits) < CAPACITY and not logits.isnan().any():  # a failure is worth asking again
-                self._logits |= found
+            if len(self._logits) < CAPACITY:
+                failed = logits.isnan().any(dim=1).tolist()  # these are worth asking again
+                self._logits |= {key: found[key] for key, bad in zip(new, failed, strict=True) if not bad}
         data = bytearray().join(found.get(key) or self._logits[key] for key in keys)
         return torch.frombuffer(data, dtype=torch.float32).view(size, -1)
 

@@ -1,6 +1,7 @@
 """Taking a batch apart, once its `Layout` is known."""
 
 import dataclasses
+import os
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,6 +16,13 @@ def is_text(value: Any) -> bool:
     return isinstance(value, list | tuple) and bool(value) and all(isinstance(item, str) for item in value)
 
 
+def is_column(value: Any) -> bool:
+    """Whether it lists single examples that no batch is made of parts like: texts, files or PIL images."""
+    if not isinstance(value, list | tuple) or not value:
+        return False
+    return all(isinstance(item, str | bytes | os.PathLike) or hasattr(item, "getbands") for item in value)
+
+
 def is_positional(batch: Any) -> bool:
     """Whether its parts go by position. Bare inputs count as a tuple of one."""
     return isinstance(batch, Tensor | list | tuple) or hasattr(batch, "__array__")
@@ -24,7 +32,7 @@ def fields_of(batch: Any) -> dict[Key, Any]:
     """The parts of a tuple, a dict, a dataclass, or an object with attributes, such as a graph."""
     if isinstance(batch, Mapping):
         return dict(batch)
-    if isinstance(batch, list | tuple) and not is_text(batch):
+    if isinstance(batch, list | tuple) and not is_column(batch):
         return dict(enumerate(batch))
     if is_positional(batch):
         return {0: batch}
@@ -52,7 +60,7 @@ def count_examples(batch: Any) -> int | None:
     """The longest first dimension among its tensors, which no count of its examples exceeds."""
     if isinstance(batch, Tensor):
         return batch.size(0) if batch.ndim else None
-    if is_text(batch):
+    if is_column(batch):
         return len(batch)
     if not isinstance(batch, Mapping | list | tuple):
         return None
@@ -71,6 +79,11 @@ def adapted(layout: Layout, batch: Any) -> Layout | None:
         return layout if layout.label in fields else dataclasses.replace(layout, label=None)
     if layout.size is None:
         return None
+    if layout.depth and max(map(_depth, fields.values()), default=0) < layout.depth:
+        # No item could be the input, so the batch is the input itself.
+        if layout.passing == "unpacked":
+            return Layout(tuple(fields), None, "positional", len(fields))
+        return Layout((), None, "whole", len(fields), listed=layout.listed)
     if len(fields) == layout.size:
         return layout
     if len(fields) == len(layout.inputs):
@@ -79,7 +92,22 @@ def adapted(layout: Layout, batch: Any) -> Layout | None:
         positions = tuple(int(key) - (int(key) > layout.label) for key in layout.inputs)
     else:
         return None
-    return Layout(positions, None, layout.passing, len(fields))
+    return dataclasses.replace(layout, inputs=positions, label=None, size=len(fields), chosen=False)
+
+
+def with_depth(layout: Layout, batch: Any, rows: int) -> Layout:
+    """The layout, with what tells a bare list from a tuple that holds one. The model gave `rows` outputs."""
+    if layout.size is None or len(layout.inputs) != 1:
+        return layout
+    only = fields_of(batch)[layout.inputs[0]]
+    listed = layout.passing == "positional" and isinstance(only, list | tuple) and len(only) == rows
+    return dataclasses.replace(layout, depth=_depth(only), listed=listed)
+
+
+def _depth(value: Any) -> int:
+    if not isinstance(value, list | tuple):
+        return 0
+    return 1 + (_depth(value[0]) if value else 0)
 
 
 def arguments(layout: Layout, batch: Any) -> tuple[tuple[Any, ...], dict[str, Any]]:

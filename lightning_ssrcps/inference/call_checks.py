@@ -21,7 +21,10 @@ def bare_call_is_certified(certificate: Certificate) -> bool:
 
 def bare_call_is_doubted(certificate: Certificate, model: nn.Module, datamodule: Any) -> bool:
     # Format 1 did not record whether the two were compared. A certificate from `certify` met no hooks.
-    if certificate.route is None and certificate.fingerprint is not None and users_hooks(model, datamodule):
+    is_format_1 = (
+        certificate.route is None and certificate.fingerprint is not None and not certificate.tensors
+    )
+    if is_format_1 and users_hooks(model, datamodule):
         return True
     return any(caveat.code == "bare_call" for caveat in certificate.caveats)
 

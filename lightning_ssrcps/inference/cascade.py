@@ -7,19 +7,24 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from lightning_ssrcps.inference.answer_cache import Inputs, Memory
 from lightning_ssrcps.inference.batches import is_text
 from lightning_ssrcps.inference.model_outputs import logits_of
-from lightning_ssrcps.inference.stepwise import READING_IN_FULL, all_logits
+from lightning_ssrcps.inference.stepwise import READING_IN_FULL, all_logits, rows_among
 from lightning_ssrcps.search.steps.halting import halts, threshold_at
 from lightning_ssrcps.tasks.early_exit.outputs import read_logits
 from lightning_ssrcps.tasks.outputs.arrays import as_tensor
-from lightning_ssrcps.tasks.outputs.checks import class_labels, class_logits
+from lightning_ssrcps.tasks.outputs.checks import class_labels, class_logits, refuse_rows
 
 RULED_OUT = -30.0  # the logit of the other classes, where a stage gives only a label
+NO_ANSWER = (
+    "Stage {} of the cascade gave None or NaN in place of an answer. Let it try again, or fall back on a "
+    "class of your choice, alike in calibration and in serving."
+)
 
 
 class Cascade(nn.Module):
@@ -97,8 +102,12 @@ class Cascade(nn.Module):
             return _as_logits(stage.run(part), count, classes, step)
 
         if READING_IN_FULL.get() and not isinstance(stage.model, nn.Module):
-            return self._memory.recall(inputs, rows, answer).to(state.device)
-        return answer(inputs, rows).to(state.device)
+            logits = self._memory.recall(inputs, rows, answer)
+        else:
+            logits = answer(inputs, rows)
+        if not isinstance(stage.model, nn.Module):
+            refuse_rows(logits.isnan().any(dim=1), NO_ANSWER.format(step))
+        return logits.to(state.device)
 
     def step_logits(self, state: Tensor, step: int) -> Tensor:
         return state
@@ -129,7 +138,13 @@ def _first_logits(outputs: Any) -> Tensor:
 
 
 def _as_logits(outputs: Any, rows: int, classes: int, step: int) -> Tensor:
+    """With NaN in the rows that got no answer."""
     what = f"answers of stage {step}"
+    if outputs is None:
+        outputs = [None] * rows
+    if isinstance(outputs, list | tuple) and any(item is None for item in outputs):
+        given = next((item for item in outputs if item is not None), 0)
+        outputs = [np.full(np.shape(given), np.nan) if item is None else item for item in outputs]
     values = outputs if isinstance(outputs, Tensor) else as_tensor(outputs, what)
     if values.shape == (rows, classes):
         return values if values.is_floating_point() else values.float()
@@ -138,8 +153,10 @@ def _as_logits(outputs: Any, rows: int, classes: int, step: int) -> Tensor:
             f"Stage {step} must give logits of shape [{rows}, {classes}] as stage 0 does, or {rows} class "
             f"numbers, got shape {list(values.shape)}."
         )
-    labels = class_labels(values, rows, classes, what)
-    return torch.full((rows, classes), RULED_OUT, device=labels.device).scatter(1, labels[:, None], 0.0)
+    missing = values.isnan().reshape(rows, 1)
+    labels = class_labels(values.masked_fill(values.isnan(), 0), rows, classes, what)
+    logits = torch.full((rows, classes), RULED_OUT, device=labels.device).scatter(1, labels[:, None], 0.0)
+    return logits.masked_fill(missing, math.nan)
 
 
 # A cascade is often called from the `forward` of a module that has no step methods of its own.
@@ -162,7 +179,8 @@ class Shortcut:
             going_on = ~halts(score, threshold_at(self.cutoff, step - 1), torch.tensor(False))
             state, live = state[going_on.to(state.device)], live[going_on.cpu()]
             if len(live):
-                state = self.cascade.read_step(state, inputs.select(live, rows), step)
+                with rows_among(live):
+                    state = self.cascade.read_step(state, inputs.select(live, rows), step)
             steps.append(state.new_full(steps[0].shape, -math.inf).index_put((live,), state))
         logits = torch.stack(steps, dim=1)
         self.returned.append((logits, logits.clone()))

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from lightning_ssrcps.certificate.route import Key, Layout
-from lightning_ssrcps.inference.batches import IMPUTED, describe, fields_of, is_positional, is_text
+from lightning_ssrcps.inference.batches import IMPUTED, describe, fields_of, is_column, is_positional, is_text
 from lightning_ssrcps.inference.model_outputs import network_of
 
 HOOK = "ssrcps_step"
@@ -124,6 +124,27 @@ def candidates(batch: Any, signature: Signature, keys: Keys, labeled: bool) -> l
     return found or [UnclearBatchError(batch, "The model does not take the batch's keys.", "input_key=...")]
 
 
+def holds_keywords(given: Mapping[str, Any], model: nn.Module, layout: Layout | None) -> bool:
+    """Whether a dict that is a call's only argument holds the model's arguments, and is not one itself."""
+    if layout is not None:
+        return layout.passing == "keywords"
+    is_from_transformers = type(given).__module__.startswith("transformers.") or hasattr(model, "config")
+    return is_from_transformers and next(iter(Signature(model).named), None) in given
+
+
+def without_labels(given: Mapping[str, Any], model: nn.Module, layout: Layout | None) -> dict[str, Any]:
+    """Or, where the inputs are known by name, without all that the model has no use for."""
+    if layout is not None and layout.passing == "keywords" and layout.size is None:
+        if layout.chosen or given.keys() <= {*layout.inputs, layout.label}:
+            return {key: value for key, value in given.items() if key in layout.inputs}
+        wanted = {*layout.inputs, *Signature(model).named} - {layout.label, "label", "labels"}
+        return {key: value for key, value in given.items() if key in wanted}
+    labels = {IMPUTED, "label", "labels", None if layout is None else layout.label}
+    if layout is None:
+        labels |= LABEL_NAMES - Signature(model).named.keys()
+    return {key: value for key, value in given.items() if key not in labels}
+
+
 def _label_like(fields: Mapping[Key, Any], signature: Signature) -> list[Key]:
     found: list[Key] = []
     for key in fields:
@@ -207,7 +228,7 @@ def _by_position(batch: Any, signature: Signature, keys: Keys, labeled: bool) ->
 
 def _holds_the_arguments(item: Any, signature: Signature) -> bool:
     """As `(a, b)` does in the batch `((a, b), y)`, for a `forward(a, b)`."""
-    return isinstance(item, list | tuple) and not is_text(item) and len(item) == len(signature.required) > 1
+    return isinstance(item, list | tuple) and not is_column(item) and len(item) == len(signature.required) > 1
 
 
 def _could_be_label(item: Any, label: Any, label_could_be_input: bool) -> bool:

@@ -4,9 +4,9 @@ Lightning itself is not imported, since a plain module serves without it.
 """
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import nn
@@ -26,11 +26,34 @@ def is_lightnings_own(method: Any) -> bool:
     return str(getattr(method, "__module__", "")).endswith(_LIGHTNINGS_OWN)
 
 
+class RunData(NamedTuple):
+    """What a run of a Trainer was given."""
+
+    datamodule: Any
+    loaders: Any  # those that were passed to `validate` itself, or None
+
+
+def datamodule_in_use(trainer: Any) -> Any:
+    """That of the present or last run. `trainer.datamodule` outlives a later run on plain loaders."""
+    return getattr(trainer._data_connector._datahook_selector, "datamodule", None)
+
+
+def calibration_run(trainer: Any) -> RunData:
+    """The data of the latest `fit` or `validate`. It is kept on the Trainer, since `test` would erase it."""
+    if trainer.state.fn in ("fit", "validate"):
+        source = trainer.validate_loop._data_source
+        given = trainer.state.fn == "validate" and not source.is_module()
+        trainer._ssrcps_run = RunData(datamodule_in_use(trainer), source.instance if given else None)
+    return getattr(trainer, "_ssrcps_run", RunData(trainer.datamodule, None))
+
+
 def validation_loaders(trainer: Any) -> Any:
     """Those of the present or last run. `trainer.val_dataloaders` keeps giving fit's during `validate`."""
     loop = trainer.validate_loop if trainer.state.fn == "validate" else trainer.fit_loop.epoch_loop.val_loop
     if loop._combined_loader is not None:
         return loop._combined_loader
+    if (given := calibration_run(trainer).loaders) is not None:
+        return given
     source = loop._data_source  # which has no instance before the first run
     return source.dataloader() if source.instance is not None and source.is_defined() else None
 
@@ -48,16 +71,24 @@ def connect(trainer: Any, module: Any) -> None:
 
 
 def datamodule_of(model: nn.Module) -> Any:
-    """That of the Trainer which last ran the model, if any."""
-    return getattr(getattr(model, "_trainer", None), "datamodule", None)
+    """That with which a Trainer last fitted or validated the model, if any."""
+    trainer = getattr(model, "_trainer", None)
+    return calibration_run(trainer).datamodule if is_a(trainer, "Trainer") else None
 
 
-def allow_tracing(model: nn.Module) -> None:
-    """torch.jit reads every attribute, and `trainer` raises in a LightningModule that has none. Lightning's
-    own `to_torchscript` sets this flag, which makes it None instead."""
-    for module in model.modules():
-        if hasattr(module, "_jit_is_scripting"):
-            vars(module)["_jit_is_scripting"] = True
+def trace_is_starting() -> bool:
+    """Whether `torch.jit.trace` is at work. It reads a module's attributes before it records anything."""
+    return torch.jit._trace._trace_module_map is not None
+
+
+def allow_no_trainer(modules: Iterable[nn.Module], allowed: bool) -> None:
+    """Make `trainer` None in a LightningModule that has none, as `to_torchscript` does, or raise again."""
+    for module in modules:
+        if getattr(type(module), "_jit_is_scripting", None) is False:
+            if allowed:
+                vars(module)["_jit_is_scripting"] = True
+            else:
+                vars(module).pop("_jit_is_scripting", None)
 
 
 @contextmanager

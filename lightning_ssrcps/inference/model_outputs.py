@@ -12,6 +12,10 @@ from lightning_ssrcps.inference.lightning_internals import is_lightnings_own
 from lightning_ssrcps.inference.stepwise import all_logits, mask_ended
 from lightning_ssrcps.tasks.base import Task
 
+# Tolerances as shares of the largest output, in full and in half precision.
+SAME_CODE = 1e-4, 0.02
+SAME_FUNCTION = 2e-3, 0.1  # reading by steps, or another runtime, adds its numbers up in another order
+
 
 def model_outputs(model: Any, /, *inputs: Any, **named: Any) -> Any:
     """The model's logits, from `forward`, or from the step protocol if it has no `forward`."""
@@ -67,6 +71,17 @@ def unsqueezed(outputs: Any, form: Form, batch: Any) -> Any:
         return outputs
     parts = tuple(batch) if isinstance(batch, list) else batch  # a loader's [x, y] is not two examples
     return outputs[None] if count_examples(parts) == 1 else outputs
+
+
+def agree(a: Any, b: Any, tolerance: float) -> bool:
+    """Whether two outputs differ by at most that share of the largest."""
+    if isinstance(a, tuple | list) and isinstance(b, tuple | list):
+        return len(a) == len(b) and all(agree(x, y, tolerance) for x, y in zip(a, b, strict=True))
+    if not (isinstance(a, Tensor) and isinstance(b, Tensor) and a.squeeze().shape == b.squeeze().shape):
+        return False
+    a, b = a.squeeze().float(), b.squeeze().float()
+    scale = float(b.nan_to_num(0, 0, 0).abs().max()) if b.numel() else 0.0
+    return torch.allclose(a.to(b.device), b, rtol=0, atol=tolerance * scale)
 
 
 def with_padding_marked(task: Task, model: nn.Module, batch: Any, outputs: Any) -> Any:

@@ -1,7 +1,7 @@
 """The mode, precision and device in which a model runs, alike in calibration and in serving."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from itertools import chain
 from typing import Any
 
@@ -10,22 +10,32 @@ from lightning_utilities import apply_to_collection
 from torch import Tensor, nn
 
 DTYPES = {"16": torch.float16, "bf16": torch.bfloat16, "32": torch.float32, "64": torch.float64}
+PRECISIONS = ("32-true", "64-true", "16-true", "bf16-true", "16-mixed", "bf16-mixed")
 
 
 @contextmanager
 def evaluating(model: nn.Module) -> Iterator[None]:
     """Eval mode without gradients. Each submodule gets its own mode back."""
-    training = {module for module in model.modules() if module.training}
-    if training:
-        model.eval()
+    # An `eval` of the user's own may turn something on, whatever modes the model is in now.
+    is_ready = type(model).eval.__module__.startswith(("torch.", "transformers.")) and not any(
+        module.training for module in model.modules()
+    )
+    with nullcontext() if is_ready else modes_restored(model), torch.no_grad():
+        if not is_ready:
+            model.eval()
+        yield
+
+
+@contextmanager
+def modes_restored(model: nn.Module) -> Iterator[None]:
+    modes = {module: module.training for module in model.modules()}
     try:
-        with torch.no_grad():
-            yield
+        yield
     finally:
-        if training:
-            model.train(model in training)
+        if any(module.training != mode for module, mode in modes.items()):
+            model.train(modes[model])
             for module in model.modules():
-                module.training = module in training
+                module.training = modes.get(module, modes[model])
 
 
 @contextmanager
@@ -38,6 +48,12 @@ def in_precision(model: nn.Module, precision: str | None) -> Iterator[None]:
         return
     with torch.autocast(device.type, dtype=DTYPES[bits]):
         yield
+
+
+def is_half(model: nn.Module, precision: str | None, *outputs: Any) -> bool:
+    """Whether the model computes with 16 bits anywhere."""
+    dtypes = {tensor.dtype for tensor in (*model.parameters(), *outputs) if isinstance(tensor, Tensor)}
+    return str(precision).endswith("mixed") or not dtypes.isdisjoint({torch.float16, torch.bfloat16})
 
 
 def true_dtype(precision: str | None) -> torch.dtype | None:

@@ -10,7 +10,16 @@ from torch import nn
 
 from lightning_ssrcps.certificate.route import Layout
 from lightning_ssrcps.inference import hooks
-from lightning_ssrcps.inference.batches import IMPUTED, adapted, arguments, describe, fields_of, is_positional
+from lightning_ssrcps.inference.batches import (
+    IMPUTED,
+    adapted,
+    arguments,
+    count_examples,
+    describe,
+    fields_of,
+    is_positional,
+    with_depth,
+)
 from lightning_ssrcps.inference.layouts import HOOK, HOOK_ADVICE, Keys, Signature, candidates
 from lightning_ssrcps.inference.model_outputs import form_of, logits_of, model_outputs
 from lightning_ssrcps.inference.modes import cast_inputs, default_dtype, in_precision
@@ -84,7 +93,7 @@ class Caller:
                     raise
                 failure = error
             else:
-                self.layout = self.layout or option
+                self.layout = self.layout or with_depth(option, batch, count_examples(result.outputs) or 0)
                 return result
         raise TypeError(
             f"The model fails on a batch of {describe(batch)}, however it is called. The last error was "
@@ -100,7 +109,8 @@ class Caller:
         else:
             outputs = logits_of(self.model(*inputs, **named))
         fields = fields_of(batch)
-        return Result(outputs, None if layout.label is None else fields[layout.label], fields.get(IMPUTED))
+        labels = None if layout.label is None else fields[layout.label]
+        return Result(outputs, labels, logits_of(fields.get(IMPUTED)))
 
 
 class Pipeline:
@@ -113,6 +123,7 @@ class Pipeline:
         self.model, self.caller = caller.model, caller
         self.datamodule, self.precision, self.device = datamodule, precision, device
         self.hooks = hooks.users_hooks(self.model, datamodule)
+        self.left_training: list[str] = []  # the submodules that a validation runs in training mode
 
     def prepare(self, batch: Any, loader_index: int = 0) -> Any:
         """The batch as `validation_step` would get it."""
@@ -134,7 +145,7 @@ class Pipeline:
                 raise
         if not isinstance(result, tuple) or len(result) not in (2, 3):
             raise TypeError(f"`{HOOK}` must return (logits, labels) or (logits, labels, imputed).")
-        return Result(logits_of(result[0]), *result[1:])
+        return Result(logits_of(result[0]), result[1], *map(logits_of, result[2:]))
 
     @contextmanager
     def computing(self) -> Iterator[None]:

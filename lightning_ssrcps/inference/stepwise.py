@@ -1,7 +1,8 @@
 """Reading an input one step at a time, and dropping each row once it halts."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, Protocol
 
@@ -9,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_ssrcps.errors import RowError
 from lightning_ssrcps.search.steps.halting import halts, threshold_at
 from lightning_ssrcps.tasks.early_exit.outputs import Exit, read_logits
 from lightning_ssrcps.tasks.outputs.arrays import device_of, on_device
@@ -63,10 +65,11 @@ class Reader:
         if self.live is not None:
             chunk = select_rows(chunk, self.live, self._size, lists_are_rows=True)
             ends = ends[self.live.to(ends.device)] if ends.ndim else ends
-        self.state = self.model.read_step(self.state, chunk, step)
-        self.step += 1
-        if level < math.inf or ends.any():
-            self._probe(step, level, ends)
+        with rows_among(self.live):
+            self.state = self.model.read_step(self.state, chunk, step)
+            self.step += 1
+            if level < math.inf or ends.any():
+                self._probe(step, level, ends)
 
     @property
     def _size(self) -> int:
@@ -96,6 +99,17 @@ class Reader:
             self.state = self.model.select_rows(self.state, on_device(keep, self.device))
         else:
             self.state = select_rows(self.state, keep, len(label), lists_are_rows=False)
+
+
+@contextmanager
+def rows_among(rows: Tensor | None) -> Iterator[None]:
+    """Number a bad row as in the whole batch, where only `rows` of it were computed."""
+    try:
+        yield
+    except RowError as error:
+        if rows is not None and error.row < len(rows):
+            error.row = int(rows[error.row])
+        raise
 
 
 def read_all(reader: Reader, /, *inputs: Any, **named: Any) -> Exit:

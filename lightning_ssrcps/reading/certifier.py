@@ -9,14 +9,19 @@ from lightning_ssrcps.certificate.origin import Origin
 from lightning_ssrcps.certificate.record import Certificate
 from lightning_ssrcps.certificate.route import Route
 from lightning_ssrcps.inference.layouts import HOOK
-from lightning_ssrcps.inference.weights.checks import bind, check_model
+from lightning_ssrcps.inference.weights.checks import check_model
 from lightning_ssrcps.labeling.session import Labeling
 from lightning_ssrcps.reading.checks import PASS_CHECKS
 from lightning_ssrcps.reading.ranks import exchange, world
 from lightning_ssrcps.reading.records import Examples, Readout
 from lightning_ssrcps.reading.settings import Settings
 
-LABELS_ALONE = (
+
+class Note(str):
+    """Something to know about a sound run. It is logged, since a warning may have been made an error."""
+
+
+LABELS_ALONE = Note(
     "There is no unlabeled data, so the certificate rests on the labels alone. To use some, pass "
     "`unlabeled=` or define `unlabeled_dataloader()`."
 )
@@ -31,16 +36,10 @@ class Outcome(NamedTuple):
 def origin_of(read: Readout, training: Examples) -> Origin:
     """What any certificate from this pass must record. `training` is what the model was trained on."""
     pipeline, first = read.pipeline, read.findings[0]
-    in_use = {name for found in read.findings for name in found.in_use}
-    bonds = exchange(lambda: bind(pipeline.model, in_use))
-    if len({fingerprint for fingerprint, _ in bonds}) > 1:
-        raise RuntimeError(
-            "The ranks hold different weights or buffers, so no one model was measured. Under DDP, "
-            "leave broadcast_buffers on."
-        )
-    fingerprint, tensors = bonds[0]
+    fingerprint, tensors = read.bond
     caveats = tuple(caveat for check in PASS_CHECKS for caveat in check(read, training))
-    route = Route(first.bare_layout if HOOK in pipeline.hooks else first.layout, pipeline.hooks, first.form)
+    layout = first.bare_layout if HOOK in pipeline.hooks else first.layout
+    route = Route(layout, pipeline.hooks, first.form, tuple(first.parts.items()))
     return Origin(1, caveats, pipeline.precision, fingerprint, route, tensors, first.wrappers)
 
 

@@ -1,5 +1,6 @@
 """Recognizing an example by the content of its inputs."""
 
+import os
 import re
 import zlib
 from collections.abc import Iterator, Mapping
@@ -11,7 +12,7 @@ from torch import Tensor
 
 from lightning_ssrcps.certificate.route import Layout
 from lightning_ssrcps.evidence import Column
-from lightning_ssrcps.inference.batches import adapted, arguments, fields_of, is_text
+from lightning_ssrcps.inference.batches import adapted, arguments, fields_of, is_column
 
 UNKNOWN = 0  # the hash of an example whose content could not be read
 _MULTIPLIERS = torch.randint(2**62, (128,), generator=torch.Generator().manual_seed(0)) * 2 + 1
@@ -24,14 +25,13 @@ def content_hashes(batch: Any, layout: Layout | None = None) -> Tensor | None:
         if isinstance(getattr(batch, "ptr", None), Tensor):
             return _hash_graphs(batch)
         layout = layout and adapted(layout, batch)
-        main = _main_part(list(_parts(arguments(layout, batch) if layout else batch)))
+        inputs = arguments(layout, batch) if layout else batch
+        if layout and layout.listed:
+            return _hash_items(inputs[0][0])
+        main = _main_part(list(_parts(inputs)))
         if main is None:
             return None
-        if isinstance(main, Tensor):
-            return _hash_rows(main)
-        return torch.tensor(
-            [zlib.crc32(text.encode(errors="replace")) + (len(text) << 32) + 1 for text in main]
-        )
+        return _hash_rows(main) if isinstance(main, Tensor) else _hash_items(main)
     except Exception:  # a check must never stop training. Its callers say that it could not run.
         return None
 
@@ -67,7 +67,7 @@ def _main_part(parts: list[Any]) -> Any:
     texts = [part for part in parts if not isinstance(part, Tensor)]
     widest = max(tensors, key=Tensor.numel, default=None)
     if texts and (widest is None or widest.numel() == len(widest)):
-        return max(texts, key=lambda column: sum(map(len, column)))
+        return max(texts, key=lambda column: sum(len(_as_bytes(item)) for item in column))
     return widest
 
 
@@ -84,6 +84,23 @@ def _hash_rows(values: Tensor) -> Tensor:
     return (values * _MULTIPLIERS[: values.shape[1]].to(values.device)).sum(dim=1) + 1
 
 
+def _hash_items(items: Any) -> Tensor:
+    return torch.tensor([zlib.crc32(data) + (len(data) % 2**30 << 32) + 1 for data in map(_as_bytes, items)])
+
+
+def _as_bytes(item: Any) -> bytes:
+    """It raises for an object whose content cannot be read."""
+    if isinstance(item, str | os.PathLike | int | float | None):
+        return str(item).encode(errors="replace")
+    if isinstance(item, Tensor):
+        item = (item.float() if item.is_floating_point() else item).numpy(force=True)
+    if isinstance(item, Mapping):
+        item = [value for key, value in item.items() if not _SAYS_LITTLE.search(str(key))]
+    if isinstance(item, list | tuple):
+        return b",".join(map(_as_bytes, item))
+    return item if isinstance(item, bytes) else item.tobytes()
+
+
 def _hash_graphs(graphs: Any) -> Tensor:
     """A PyG batch has a row for each node, and `ptr` says where each graph starts."""
     nodes = graphs.pos if graphs.x is None else graphs.x
@@ -98,7 +115,7 @@ def _parts(value: Any, depth: int = 0) -> Iterator[Any]:
         plain = value.layout == torch.strided and not (value.is_nested or value.is_complex())
         if plain and value.ndim and value.numel():
             yield value
-    elif is_text(value):
+    elif is_column(value):
         yield value
     elif depth < 4 and (isinstance(value, Mapping | list | tuple) or hasattr(value, "__dict__")):
         fields = fields_of(value)

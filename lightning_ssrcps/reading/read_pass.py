@@ -9,12 +9,14 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from lightning_ssrcps.calibration.summaries import summarize
 from lightning_ssrcps.errors import RowError
 from lightning_ssrcps.evidence import Table
+from lightning_ssrcps.inference.batches import named_tensor
+from lightning_ssrcps.inference.hooks import copied
 from lightning_ssrcps.inference.layouts import HOOK, UnclearBatchError
 from lightning_ssrcps.inference.model_outputs import form_of, unsqueezed, with_padding_marked
 from lightning_ssrcps.inference.modes import cast_floats, evaluating
@@ -58,6 +60,7 @@ class ReadPass:
         )
         self.task, self.found = settings.task, Findings(binds)
         self.imputer = Caller(settings.imputer, settings.keys) if settings.imputer else None
+        self.first: Result | None = None  # kept only in a pass that tries a few batches
         self._batches: Counter[bool] = Counter()  # by whether they were labeled
 
     def run(
@@ -90,6 +93,8 @@ class ReadPass:
         pipeline, is_first = self.pipeline, not self._batches
         rewind_rng = saved_rng(pipeline.device or torch.device("cpu"))
 
+        pristine = copied(loaded.batch) if is_first and self.found.binds else None
+
         # Run the model, as serving will.
         prepared = pipeline.prepare(loaded.batch, loaded.loader_index)
         outputs, labels, imputed = pipeline.run(prepared, labeled)
@@ -98,16 +103,28 @@ class ReadPass:
         else:
             outputs = unsqueezed(outputs, self.found.form, prepared)
         result = Result(outputs, labels if labeled else None, imputed)
+        if is_first and not self.found.binds:
+            self.first = result
 
         # Keep a few numbers an example.
         if self.task is None:
-            self.task = self.found.inferred_task = infer_task(result.outputs, result.labels)
+            self.task = self.found.inferred_task = _infer_task(prepared, result)
         table = self._summarize(self.task, prepared, result, imputes or result.labels is None)
 
         # Check the batch.
         number = self._batches[labeled]
         batch = Batch(
-            pipeline, self.task, loaded, prepared, result, len(table), labeled, number, is_first, rewind_rng
+            pipeline,
+            self.task,
+            loaded,
+            pristine,
+            prepared,
+            result,
+            len(table),
+            labeled,
+            number,
+            is_first,
+            rewind_rng,
         )
         for check in BATCH_CHECKS:
             check(batch, self.found)
@@ -203,6 +220,20 @@ def _read_share(
         if len(recent) == MERGE_EVERY:
             merged, recent = [*merged, Table.join(recent)], []
     return Table.join(merged + recent)
+
+
+def _infer_task(batch: Any, result: Result) -> Task:
+    # A language model's labels are its inputs, which it shifts inside its own loss.
+    tokens, labels = named_tensor(batch, "input_ids"), result.labels
+    if tokens is not None and isinstance(labels, Tensor) and labels.shape == tokens.shape:
+        given = labels >= 0
+        if labels[0].numel() > 1 and given.any() and (labels == tokens)[given].all():
+            raise ValueError(
+                "Cannot tell the task: the labels are the input tokens, so the logits may be for each token "
+                "or for the next. Pass `task=DenseSets(class_dim=-1)`, and for the next token give the "
+                "module an `ssrcps_step(batch)` that returns (logits[:, :-1], labels[:, 1:])."
+            )
+    return infer_task(result.outputs, labels)
 
 
 def _as_rows(task: Task, outputs: Any) -> Table:

@@ -9,8 +9,10 @@ from lightning_ssrcps.caveats import Caveat
 from lightning_ssrcps.certificate.route import Form, Layout
 from lightning_ssrcps.evidence import Column, Table
 from lightning_ssrcps.inference.pipeline import Pipeline, Result
+from lightning_ssrcps.inference.weights.checks import bind
 from lightning_ssrcps.reading.example_hashes import UNKNOWN
 from lightning_ssrcps.reading.loaders import CalibrationData, OpenLoader, joined
+from lightning_ssrcps.reading.ranks import exchange
 from lightning_ssrcps.tasks.base import Task
 
 
@@ -28,6 +30,7 @@ class Batch(NamedTuple):
     pipeline: Pipeline
     task: Task
     loaded: Loaded
+    pristine: Any  # a copy of the first batch, from before the model could change it
     prepared: Any  # as the model got it
     result: Result
     rows: int  # of outputs
@@ -47,6 +50,7 @@ class Findings:
     layout: Layout | None = None
     bare_layout: Layout | None = None  # the one by which the model could be called without the user's hooks
     wrappers: list[str] = field(default_factory=list)  # the submodules that serve the certified outputs
+    parts: dict[str, Layout] = field(default_factory=dict)  # those that give them by themselves
     in_use: set[str] = field(default_factory=set)  # the tensors outside `state_dict` that the model reads
     caveats: dict[str, Caveat] = field(default_factory=dict)  # by code
 
@@ -75,6 +79,18 @@ class Readout:
     labeled: Table
     unlabeled: Table
     findings: list[Findings]  # of each rank that had a batch
+
+    @cached_property
+    def bond(self) -> tuple[str, dict[str, str]]:
+        """A certificate's `fingerprint` and `tensors`. Every rank must ask for it."""
+        in_use = {name for found in self.findings for name in found.in_use}
+        bonds = exchange(lambda: bind(self.pipeline.model, in_use))
+        if len({fingerprint for fingerprint, _ in bonds}) > 1:
+            raise RuntimeError(
+                "The ranks hold different weights or buffers, so no one model was measured. Under DDP, "
+                "leave broadcast_buffers on."
+            )
+        return bonds[0]
 
     @cached_property
     def examples(self) -> dict[str, Examples]:

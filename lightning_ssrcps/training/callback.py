@@ -1,6 +1,7 @@
 """The callback. Its hooks hand each concern to the object that owns it."""
 
-from collections.abc import Callable, Iterable, Sequence
+import logging
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from functools import partial
 from typing import Any
@@ -13,10 +14,11 @@ from lightning_ssrcps.certificate import Certificate
 from lightning_ssrcps.certificate.migration import may_hide_selection, upgrade_callback_state
 from lightning_ssrcps.errors import CertificateWarning, warn
 from lightning_ssrcps.inference.layouts import Keys
+from lightning_ssrcps.inference.lightning_internals import calibration_run
 from lightning_ssrcps.inference.modules import CertifiedModule, EarlyExitModule
 from lightning_ssrcps.inference.weights.checks import fits_model
 from lightning_ssrcps.labeling.session import Labeling
-from lightning_ssrcps.reading.certifier import Outcome, outcome_of
+from lightning_ssrcps.reading.certifier import Note, Outcome, outcome_of
 from lightning_ssrcps.reading.isolation import buffers_restored
 from lightning_ssrcps.reading.ranks import share_buffers
 from lightning_ssrcps.reading.settings import Settings
@@ -24,7 +26,7 @@ from lightning_ssrcps.tasks.base import Task
 from lightning_ssrcps.training.attachment import Attachment
 from lightning_ssrcps.training.base_classes import Callback
 from lightning_ssrcps.training.checkpoint_io import EmbeddingIO
-from lightning_ssrcps.training.data import has_loader_hooks
+from lightning_ssrcps.training.data import has_loader_hooks, keeps_earlier_data
 from lightning_ssrcps.training.handoff import Handoff
 from lightning_ssrcps.training.logged_metrics import certificate_metrics, rule_metrics
 from lightning_ssrcps.training.other_data import OtherData
@@ -33,6 +35,7 @@ from lightning_ssrcps.training.rehearsal import rehearse
 from lightning_ssrcps.training.schedule import Schedule, partial_run, ready_outside_a_run, refuse_sharding
 from lightning_ssrcps.training.selection import Selection
 
+LOG = logging.getLogger("lightning.pytorch.ssrcps")  # shown, and silenced, with Lightning's own notes
 NO_VALIDATION = (
     "There is no validation loop, so no certificate is issued. Define `validation_step` and a validation "
     "loader, or pass `labeled=`."
@@ -40,6 +43,10 @@ NO_VALIDATION = (
 CHANGES_ITSELF = (
     "`{}` changes whenever the module runs, even in eval mode, as quantization observers do. Calibration put "
     "it back, so the certificate is stale. Freeze it during validation, or before `callback.certify`."
+)
+EARLIER_DATA = (
+    "Trainer.validate was passed a loader, but the certificate still rests on the `labeled` or unlabeled "
+    "data that the callback had before. To certify on new data alone, pass all of it to a new SSRCPSCallback."
 )
 STALE = (
     "The model's weights are not the ones last certified, as after weight averaging or steps with no "
@@ -96,7 +103,7 @@ class SSRCPSCallback(Callback):
         self._certificate: Certificate | None = None
         self._metrics: dict[str, float] = {}  # until a hook that may log them
         self._schedule = Schedule(every_n_validations)
-        self._selection = Selection(planned_validations)
+        self._selection = Selection(planned_validations, self.name)
         self._other_data = OtherData()
         self._attachment = Attachment(self.name)
         self._notices = Notices()
@@ -157,6 +164,10 @@ class SSRCPSCallback(Callback):
         if _callback_names(trainer).count(self.name) > 1:
             raise ValueError(f"Two SSRCPSCallbacks are named {self.name!r}. Give each its own `name`.")
         EmbeddingIO.install(trainer, self.name, self)
+        calibration_run(trainer)  # which remembers it
+        is_again = stage == "validate" and self._certificate is not None
+        if is_again and keeps_earlier_data(trainer, self._settings.labeled, self._settings.unlabeled):
+            self._notices.say(trainer, [EARLIER_DATA])
         if stage in ("fit", "validate") and (setting := partial_run(trainer)):
             self._notices.say(
                 trainer, [f"With {setting}, no certificate is issued. Remove it for a real run."]
@@ -231,7 +242,7 @@ class SSRCPSCallback(Callback):
     # After it
 
     def on_fit_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
-        self._selection.end_fit(pl_module)
+        self._selection.end_fit(trainer)
         self._send(trainer)
         if self._certificate is not None:
             self._refresh(trainer)
@@ -281,19 +292,22 @@ class SSRCPSCallback(Callback):
         if not self._schedule.take_turn():
             return
         in_fit = trainer.state.fn == "fit"
+        tensors: Mapping[str, str] = {}
+        if in_fit:
+            self._selection.start_validation()
         try:
-            if in_fit:
-                self._selection.note_validation(trainer.lightning_module)
             if self._schedule.is_due(trainer):
-                self._certify(trainer, in_fit)
+                tensors = self._certify(trainer, in_fit).tensors
         except Exception as error:
             if not in_fit or isinstance(error, CertificateWarning):  # which was made an error on purpose
                 raise
             self._metrics = self._prefixed({"certified": 0.0})
             message = f"Calibration failed, and training goes on without a new certificate: {error}"
             self._notices.say(trainer, [message])
+        if in_fit:
+            self._selection.end_validation(trainer.lightning_module, tensors)
 
-    def _certify(self, trainer: pl.Trainer, in_fit: bool) -> None:
+    def _certify(self, trainer: pl.Trainer, in_fit: bool) -> Certificate:
         if trainer.state.fn == "fit":
             self._selection.issued += 1
         terms_for = partial(self._selection.terms, module=None if in_fit else trainer.lightning_module)
@@ -303,6 +317,7 @@ class SSRCPSCallback(Callback):
         self._adopt(trainer, outcome)
         if changed:
             self._notices.say(trainer, [CHANGES_ITSELF.format(changed[0])])
+        return outcome.certificate
 
     def _adopt(self, trainer: pl.Trainer, outcome: Outcome) -> None:
         self._certificate, self._attachment.verified = outcome.certificate, outcome.wrappers
@@ -360,4 +375,4 @@ class Notices:
             topic = type(message) if isinstance(message, Advice) else str(message)
             if topic not in self._said and trainer.is_global_zero:
                 self._said.add(topic)
-                warn(message)
+                (LOG.info if isinstance(message, Note) else warn)(message)

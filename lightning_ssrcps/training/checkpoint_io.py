@@ -23,11 +23,25 @@ class Holder(Protocol):
 class EmbeddingIO(CheckpointIO):
     """Wraps the Trainer's own plugin. Only here is the final dict of every kind of save visible: a
     weights-only save runs no callback hook, and other callbacks may still replace the weights after ours.
+    The plugin's own attributes are read and set through it.
     """
 
+    inner: CheckpointIO
+    callbacks: dict[str, Holder]
+
     def __init__(self, inner: CheckpointIO) -> None:
-        self.inner = inner
-        self.callbacks: dict[str, Holder] = {}
+        vars(self).update(inner=inner, callbacks={})
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "inner" or name.startswith("__"):  # as while it is being unpickled
+            raise AttributeError(name)
+        return getattr(self.inner, name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in vars(self):
+            vars(self)[name] = value
+        else:
+            setattr(self.inner, name, value)
 
     @staticmethod
     def install(trainer: pl.Trainer, name: str, callback: Holder) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 import lightning.pytorch as pl
 import numpy as np
 
-from lightning_ssrcps.inference.lightning_internals import validation_loaders
+from lightning_ssrcps.inference.lightning_internals import calibration_run, validation_loaders
 from lightning_ssrcps.reading.loaders import (
     CalibrationData,
     distinct,
@@ -26,7 +26,9 @@ def find_data(
         found["validation"] = flatten(validation_loaders(trainer))
         found["labeled"] = []
         if not pool_only:
-            own = _given_or_hooked(trainer, labeled, "labeled_dataloader")
+            # A loader that was passed to `validate` says more than a hook that serves every run.
+            is_passed = calibration_run(trainer).loaders is not None
+            own = labeled if is_passed else _given_or_hooked(trainer, labeled, "labeled_dataloader")
             found["labeled"] = found["validation"] if own is None else flatten(own)
         found["unlabeled"] = flatten(_given_or_hooked(trainer, unlabeled, "unlabeled_dataloader"))
 
@@ -42,6 +44,16 @@ def find_data(
     return data, same_loader or same_examples
 
 
+def keeps_earlier_data(trainer: pl.Trainer, labeled: Any, unlabeled: Any) -> bool:
+    """Whether `validate` was passed a loader, beside which other data of the callback's is still read."""
+    passed = flatten(calibration_run(trainer).loaders)
+    if not passed:
+        return False
+    if labeled is not None:
+        return list(map(id, flatten(labeled))) != list(map(id, passed))
+    return unlabeled is not None or _hook(trainer, "unlabeled_dataloader") is not None
+
+
 def has_loader_hooks(trainer: pl.Trainer) -> bool:
     return any(_hook(trainer, name) for name in ("labeled_dataloader", "unlabeled_dataloader"))
 
@@ -52,5 +64,5 @@ def _given_or_hooked(trainer: pl.Trainer, given: Any, name: str) -> Any:
 
 
 def _hook(trainer: pl.Trainer, name: str) -> Any:
-    owners = (trainer.datamodule, trainer.lightning_module)  # type: ignore[attr-defined]
+    owners = (calibration_run(trainer).datamodule, trainer.lightning_module)
     return next((getattr(owner, name) for owner in owners if callable(getattr(owner, name, None))), None)

@@ -9,12 +9,14 @@ from lightning_ssrcps.calibration.summaries import summarize
 from lightning_ssrcps.certificate import Certificate
 from lightning_ssrcps.evidence import Table
 from lightning_ssrcps.inference.layouts import Keys
+from lightning_ssrcps.inference.lightning_internals import datamodule_in_use
 from lightning_ssrcps.inference.model_outputs import unsqueezed, with_padding_marked
+from lightning_ssrcps.inference.pipeline import Caller, Pipeline
 from lightning_ssrcps.reading.loaders import flatten, open_source
 from lightning_ssrcps.reading.read_pass import collect
 from lightning_ssrcps.reading.records import Loaded
 from lightning_ssrcps.tasks.outputs.arrays import as_tensor
-from lightning_ssrcps.training.passes import pipeline_of, shows_progress, side_pass
+from lightning_ssrcps.training.passes import shows_progress, side_pass
 
 
 def certificate_metrics(certificate: Certificate) -> dict[str, float]:
@@ -38,7 +40,10 @@ def rule_metrics(trainer: pl.Trainer, certificate: Certificate, keys: Keys) -> d
     threshold: Any = certificate.cutoff
 
     layout = certificate.route.layout if certificate.route else None
-    pipeline = pipeline_of(trainer, keys, layout)
+    caller = Caller(trainer.lightning_module, keys, layout)
+    pipeline = Pipeline(
+        caller, datamodule_in_use(trainer), str(trainer.precision), trainer.strategy.root_device
+    )
 
     def measure(loaded: Loaded) -> Table:
         batch = pipeline.prepare(loaded.batch, loaded.loader_index)

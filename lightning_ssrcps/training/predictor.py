@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from lightning_ssrcps.inference.lightning_internals import SkipsTransferHooks
+from lightning_ssrcps.inference.lightning_internals import SkipsTransferHooks, datamodule_in_use
 from lightning_ssrcps.inference.modules import Wrapper
 from lightning_ssrcps.training.base_classes import LightningModule
 
@@ -30,10 +30,7 @@ class CertifiedPredictor(SkipsTransferHooks, LightningModule):
                 "Leave `precision` out."
             )
         if self.served.datamodule is None:
-            self.served.datamodule = trainer.datamodule  # type: ignore[attr-defined]
+            self.served.datamodule = datamodule_in_use(trainer)
 
     def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Any:
         return self.served.predict_batch(batch, dataloader_idx)
-
-    # `predict_batch` runs the transfer hooks, as validation did. Lightning must not run a DataModule's first,
-    # and offers no public way to say so.

@@ -1,6 +1,8 @@
 """Reading a few batches before the first training step, so that a mistake in the set-up shows at once."""
 
 from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -8,18 +10,22 @@ import lightning.pytorch as pl
 from torch import Tensor, nn
 
 from lightning_ssrcps.calibration.finding import gather_evidence
+from lightning_ssrcps.calibration.summaries import summarize
 from lightning_ssrcps.certificate.route import Layout
-from lightning_ssrcps.inference.layouts import Signature
+from lightning_ssrcps.evidence import Table
+from lightning_ssrcps.inference.layouts import HOOK, Signature
 from lightning_ssrcps.inference.lightning_internals import validation_loaders
 from lightning_ssrcps.inference.pipeline import Pipeline
 from lightning_ssrcps.reading.loaders import CalibrationData, OpenLoader, flatten, open_source
 from lightning_ssrcps.reading.ranks import exchange
-from lightning_ssrcps.reading.read_pass import ReadPass
+from lightning_ssrcps.reading.read_pass import ReadPass, collect
+from lightning_ssrcps.reading.records import Loaded
 from lightning_ssrcps.reading.settings import Settings
 from lightning_ssrcps.training.data import find_data
 from lightning_ssrcps.training.passes import pipeline_of, side_pass
 
-REHEARSAL_BATCHES = 16
+REHEARSAL_BATCHES = 2  # labeled ones that the model runs on. The second shows whether batches can be joined.
+LABEL_BATCHES = 16  # those whose labels are checked
 
 
 class Rehearsal(NamedTuple):
@@ -37,7 +43,8 @@ def rehearse(trainer: pl.Trainer, settings: Settings) -> Rehearsal:
         if any(map(nn.parameter.is_lazy, trainer.lightning_module.parameters())):
             return Rehearsal(uses_validation, None, [])
         try:
-            read = ReadPass(pipeline, settings, binds=False).run(data, REHEARSAL_BATCHES, 1)
+            read = (reader := ReadPass(pipeline, settings, binds=False)).run(data, REHEARSAL_BATCHES, 1)
+            collect(data.labeled, partial(_check_labels, reader), "labeled", False, LABEL_BATCHES)
             gather_evidence(read.task, settings.goal(read.task), read.labeled, read.unlabeled)
         except Exception as error:
             if not _is_not_ready(trainer, pipeline, data, error):
@@ -47,6 +54,20 @@ def rehearse(trainer: pl.Trainer, settings: Settings) -> Rehearsal:
                 f"the first validation: {error}"
             )
     return Rehearsal(uses_validation, pipeline.caller.layout, notes)
+
+
+def _check_labels(reader: ReadPass, loaded: Loaded) -> Table:
+    """The task reads a batch's labels beside the first batch's outputs, which spares a call of the model."""
+    pipeline, first = reader.pipeline, reader.first
+    if first is None or reader.task is None or HOOK in pipeline.hooks:
+        return Table()
+    caller = replace(pipeline.caller, compute=lambda *inputs, **named: first.outputs)
+    labels = caller(pipeline.prepare(loaded.batch, loaded.loader_index), labeled=True).labels
+    if not all(isinstance(value, Tensor) and value.ndim for value in (labels, first.outputs)):
+        return Table()
+    if labels.ndim > 1 or len(labels) > len(first.outputs):  # dense labels need outputs of their own shape
+        return Table()
+    return summarize(reader.task, None, first.outputs[: len(labels)], labels)
 
 
 def _is_not_ready(trainer: pl.Trainer, pipeline: Pipeline, data: CalibrationData, error: Exception) -> bool:

@@ -1,5 +1,7 @@
 """How the calibration data helps to choose the weights, and what a certificate must pay or say for that."""
 
+import hashlib
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any, NamedTuple
 
@@ -8,10 +10,20 @@ from torch import nn
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from lightning_ssrcps.caveats import Advice, Caveat
-from lightning_ssrcps.inference.weights.fingerprint import fingerprint
-from lightning_ssrcps.training.delta_budget import OPEN_ENDED, Ledger
+from lightning_ssrcps.inference.weights.checks import WEIGHT, Entry
+from lightning_ssrcps.inference.weights.fingerprint import fingerprint, plain_name
+from lightning_ssrcps.reading.certifier import Note
+from lightning_ssrcps.reading.ranks import exchange, world
+from lightning_ssrcps.training.delta_budget import (
+    OPEN_ENDED,
+    Ledger,
+    read_journal,
+    remove_journal,
+    write_journal,
+)
 from lightning_ssrcps.training.schedule import validations_ahead
 
+BY_CHECKSUMS = "crc:"  # how a ledger's names for weights begin, since format 3
 SEPARATE = (
     "define `labeled_dataloader()`, or pass `labeled`, with examples that are not in the validation data"
 )
@@ -42,6 +54,7 @@ class Terms(NamedTuple):
 @dataclass
 class Selection:
     planned: int | None
+    name: str = "ssrcps"  # the callback's
     watchers: list[Watcher] = field(default_factory=list)
     ledger: Ledger = field(default_factory=Ledger)
     issued: int = 0  # certificates during `fit`
@@ -72,15 +85,31 @@ class Selection:
             expected = validations_ahead(trainer) or OPEN_ENDED
             if any(picker in trainer.early_stopping_callbacks for picker in self._pickers):
                 expected = min(expected, OPEN_ENDED)  # the Trainer's limit is then no forecast
-            self.ledger.begin(_weights(trainer.lightning_module), trainer.ckpt_path is not None, expected)
+            resumed = trainer.ckpt_path is not None
+            reads = resumed and world()[0] == 0
+            latest = exchange(lambda: read_journal(self.ledger, self.name) if reads else None)[0]
+            self.ledger.begin(self._weights(trainer.lightning_module), resumed, expected, latest)
+            folders = [str(c.dirpath) for c in self._pickers if getattr(c, "dirpath", None)]
+            if self.ledger.journal is None and folders and self.planned is None:
+                self.ledger.journal = folders[0]
 
-    def note_validation(self, module: nn.Module) -> None:
+    def start_validation(self) -> None:
         if self._shares:
-            self.ledger.validate(_weights(module), self.planned)
+            self.ledger.count += 1
 
-    def end_fit(self, module: nn.Module) -> None:
-        if self._shares and self.ledger.expected:
-            self.ledger.end(_weights(module), self._stopped_early(), self.planned)
+    def end_validation(self, module: nn.Module, tensors: Mapping[str, str]) -> None:
+        """`tensors` are those of this validation's certificate, if it has one."""
+        if self._shares:
+            self.ledger.validate(self._weights(module, tensors), self.planned)
+            exchange(lambda: write_journal(self.ledger, self.name) if world()[0] == 0 else None)
+
+    def end_fit(self, trainer: pl.Trainer) -> None:
+        if not (self._shares and self.ledger.expected):
+            return
+        self.ledger.end(self._weights(trainer.lightning_module), self._stopped_early(), self.planned)
+        # A limit on time is an interruption. An early stop is not, since the data chose its moment.
+        if trainer.is_global_zero and (self._stopped_early() or not trainer.should_stop):
+            remove_journal(self.ledger, self.name)
 
     def note_foreign_checkpoint(self, callback_states: dict[str, Any]) -> None:
         """For a file from a run without this callback, which left no record of what it validated on."""
@@ -93,12 +122,16 @@ class Selection:
                 )
                 self._add(Watcher(text, own_metric=False, code="unchecked"))
 
-    def terms(self, uses_validation: bool, module: nn.Module | None = None) -> Terms:
-        """For the validation in progress, or outside one for the weights of `module`."""
+    def terms(
+        self, uses_validation: bool, tensors: Mapping[str, str] | None = None, module: nn.Module | None = None
+    ) -> Terms:
+        """For the validation in progress, or outside one for `module`, whose `tensors` may be known."""
         watchers = [watcher for watcher in self.watchers if uses_validation or watcher.own_metric]
         share: int | None = 1
         if any(watcher.only_picks for watcher in watchers):
-            share = self.ledger.divisor if module is None else self.ledger.divisors.get(_weights(module))
+            share = self.ledger.divisor
+            if module is not None:
+                share = self.ledger.divisors.get(self._weights(module, tensors))
             if self.planned is not None and (module is None or share is None):
                 share = self.planned
         caveats = [Caveat(w.code, w.text) for w in watchers if share is None or not w.only_picks]
@@ -133,6 +166,19 @@ class Selection:
     def _shares(self) -> bool:
         return any(watcher.only_picks for watcher in self.watchers)
 
+    def _weights(self, module: nn.Module, tensors: Mapping[str, str] | None = None) -> str:
+        """The ledger's name for the parameters. Checksums that a certificate has are not computed again."""
+        parameters = {name: p for name, p in module.named_parameters() if not nn.parameter.is_lazy(p)}
+        if any(not name.startswith(BY_CHECKSUMS) for name in self.ledger.divisors):
+            earlier = fingerprint(parameters)[-16:]
+            if earlier in self.ledger.divisors or earlier == self.ledger.ending:
+                return earlier
+        sums = {
+            plain_name(name): (tensors or {}).get(plain_name(name)) or " ".join(Entry.of(WEIGHT, parameter))
+            for name, parameter in parameters.items()
+        }
+        return BY_CHECKSUMS + hashlib.blake2b(repr(sorted(sums.items())).encode(), digest_size=8).hexdigest()
+
     def _add(self, watcher: Watcher) -> None:
         if watcher not in self.watchers:
             self.watchers.append(watcher)
@@ -147,7 +193,7 @@ class Selection:
         return any(path in (*saver.best_k_models, saver.last_model_path) for saver in savers)
 
 
-class _Cost(Advice):
+class _Cost(Advice, Note):
     """What sharing costs, and how to do without."""
 
     @classmethod
@@ -163,8 +209,3 @@ def _may_be_validation(monitor: str | None) -> bool:
     if monitor is None or monitor in ("step", "epoch", "global_step"):
         return False
     return not monitor.lower().startswith("train")
-
-
-def _weights(module: nn.Module) -> str:
-    parameters = {name: p for name, p in module.named_parameters() if not nn.parameter.is_lazy(p)}
-    return fingerprint(parameters)[-16:]

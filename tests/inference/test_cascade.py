@@ -1,5 +1,7 @@
 import copy
+import math
 from collections import Counter
+from dataclasses import replace
 
 import lightning.pytorch as pl
 import numpy as np
@@ -192,10 +194,28 @@ def test_answers_are_remembered_by_content_until_they_are_forgotten():
         (lambda: Cascade(Noisy(0), nn.Linear(4, 5)), r"shape \[300, 3\]"),
         (lambda: Cascade(Noisy(0), lambda x: ["cat"] * len(x)), "strings"),
         (lambda: Cascade(Noisy(0), lambda x: np.full(len(x), 3)), "from 0 to 2"),
-        (lambda: Cascade(Noisy(0), lambda x: [None] * len(x)), "from 0 to 2"),
+        (lambda: Cascade(Noisy(0), lambda x: None), "Stage 1 .* None"),
         (lambda: Cascade(Noisy(0), lambda x: [0]), "300 class numbers"),
     ],
 )
 def test_mistakes_are_named(make, message):
     with pytest.raises((TypeError, ValueError), match=message):
         make()(FRESH[0])
+
+
+@pytest.mark.parametrize("answer", [0, [0.0, 1.0]])
+def test_a_missing_answer_is_named_by_its_stage_and_row_and_the_others_are_kept(answer):
+    asked = []
+
+    def hosted(x):
+        asked.append(len(x))
+        return [None if row[0] == 0.5 else answer for row in x]
+
+    x, cascade = torch.tensor([[9.0, 0], [0, 0], [9, 0], [0.5, 0]]), Cascade(nn.Identity(), hosted)
+    certificate = certify(EarlyExit(), None, None, torch.randn(300, 1, 2).expand(-1, 2, -1))
+    certificate = replace(certificate, threshold=(0.9, math.inf))
+    served = [EarlyExitModule(model, certificate) for model in (cascade, nn.Sequential(cascade))]
+    for call in (cascade, cascade, *served):
+        with pytest.raises(ValueError, match=r"Stage 1 .* None .* row 3"):
+            call(x)
+    assert asked == [3, 1, 2, 2]

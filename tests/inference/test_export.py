@@ -7,6 +7,7 @@ import onnx
 import onnxruntime
 import pytest
 import torch
+from onnxruntime.quantization import quantize_dynamic
 from torch import nn
 from torch.utils._pytree import tree_leaves, tree_map
 
@@ -14,9 +15,11 @@ from lightning_ssrcps import (
     CertifiedModule,
     EarlyExit,
     EarlyExitModule,
+    OnnxModel,
     PredictionSets,
     StaleCertificateError,
     certify,
+    certify_model,
     load_certificate,
 )
 from lightning_ssrcps.caveats import Caveat
@@ -121,29 +124,74 @@ def test_every_task_decides_as_eagerly_and_gives_the_safe_answer_for_nan(way):
     assert module[0].model.training
 
 
-def test_an_onnx_file_carries_its_certificate_until_its_graph_changes(tmp_path, capsys):
-    model, x = nn.Linear(5, 5), torch.tensor(LOGITS)
-    served = CertifiedModule(model, certify(PredictionSets(), model(x), LABELS))
+def test_a_quantized_file_is_stale_until_it_is_certified_on_its_own_outputs(tmp_path, capsys):
+    model, x = nn.Sequential(nn.Linear(5, 32), nn.Linear(32, 5)), torch.tensor(LOGITS)
+    labeled = [(x[:500], torch.distributions.Categorical(logits=30 * model(x[:500])).sample())]
+    served = certify_model(PredictionSets(), model, labeled)
     served.to_onnx(path := tmp_path / "model.onnx", x[:2], input_names=["x"])
     assert load_certificate(path) == served.certificate
     session = onnxruntime.InferenceSession(path)
+    assert [entry.name for entry in session.get_outputs()] == ["sets"]
     for count in (1, 500):
-        assert np.array_equal(session.run(None, {"x": LOGITS[:count]})[0], served(x[:count]))
+        assert np.array_equal(session.run(None, {"x": LOGITS[-count:]})[0], served(x[-count:]))
     assert main(["inspect", str(path)]) == 0
     assert "Certified" in capsys.readouterr().out
 
-    graph = onnx.load(path)
-    weight = next(tensor for tensor in graph.graph.initializer if list(tensor.dims) == [5, 5])
-    weight.CopyFrom(
-        onnx.numpy_helper.from_array(np.round(onnx.numpy_helper.to_array(weight), 1), weight.name)
-    )
-    onnx.save(graph, path)
-    with pytest.raises(StaleCertificateError, match="graph"):
+    quantize_dynamic(path, path)
+    with pytest.raises(StaleCertificateError, match="OnnxModel"):
         load_certificate(path)
-    graph.ClearField("metadata_props")
+    with pytest.raises(StaleCertificateError):
+        CertifiedModule(OnnxModel(path), served.certificate)
+    with quietly():
+        again = certify_model(PredictionSets(), OnnxModel(path), labeled)
+    assert 0 < (again.model(x) - model(x)).abs().max() < 0.2
+    again.to_onnx(path, x[:2])
+    assert load_certificate(path) == again.certificate
+    assert again.certificate.threshold != served.certificate.threshold
+    assert [caveat.code for caveat in again.certificate.caveats] == ["rounding"]
+    (sets,) = onnxruntime.InferenceSession(path).run(None, {"x": LOGITS})
+    assert np.array_equal(sets, again(x))
+    assert list(tmp_path.iterdir()) == [path]
+
+    (graph := onnx.load(path)).ClearField("metadata_props")
     onnx.save(graph, path)
     with pytest.raises(ValueError, match="no certificate"):
         load_certificate(path)
+
+
+class Pooling(nn.Module):
+    def forward(self, x):  # torch exports this sum as a mean
+        return nn.functional.avg_pool2d(x.expand(-1, 1, 2, -1), (2, 1), divisor_override=1).flatten(1)
+
+
+class FixedSize(nn.Module):
+    def forward(self, x):  # a trace takes the length for a constant
+        return x.flatten(1) * len(x)
+
+
+@pytest.mark.parametrize(("model", "options"), [(Pooling(), {}), (FixedSize(), {"dynamo": False})])
+def test_a_graph_that_computes_something_else_is_not_written(model, options, tmp_path):
+    x = torch.tensor(LOGITS)[:, None, None]
+    served = CertifiedModule(model, certify(PredictionSets(), LOGITS, LABELS))
+    (path := tmp_path / "a.onnx").write_text("earlier")
+    with pytest.raises(ValueError, match="other outputs than the model"):
+        served.to_onnx(path, x[:2], **options)
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["earlier"]
+
+
+def test_an_lstm_exports_with_a_free_length_and_without_its_labels(tmp_path):
+    class Tagger(nn.LSTM):
+        def forward(self, x, labels=None):
+            return 9 * super().forward(x)[0][:, -1]
+
+    x = torch.randn(300, 4, 2)
+    batch = {"x": x, "labels": torch.randint(3, (300,))}
+    served = certify_model(PredictionSets(), Tagger(2, 3, batch_first=True), [batch], alpha=0.4)
+    served.to_onnx(tmp_path / "a.onnx", {key: value[:2] for key, value in batch.items()}, dynamic_dims=(0, 1))
+    session, longer = onnxruntime.InferenceSession(tmp_path / "a.onnx"), torch.randn(50, 9, 2)
+    assert [entry.name for entry in session.get_inputs()] == ["x"]
+    assert np.array_equal(session.run(None, {"x": longer.numpy()})[0], served(longer))
+    assert not load_certificate(tmp_path / "a.onnx").caveats
 
 
 def test_a_path_that_was_not_certified_is_not_exported(tmp_path):

@@ -12,7 +12,18 @@ from lightning_ssrcps import CertificateWarning, PredictionSets, SSRCPSCallback,
 from lightning_ssrcps.reading.checks.examples import POOLED
 from lightning_ssrcps.reading.example_hashes import content_hashes, shares_content
 from tests.support import recorded
-from tests.training.setups import TRAIN, UNLABELED, VAL, Model, Passive, Stream, examples, loader, trainer
+from tests.training.setups import (
+    TRAIN,
+    UNLABELED,
+    VAL,
+    Model,
+    Passive,
+    Stream,
+    examples,
+    loader,
+    notes,
+    trainer,
+)
 from tests.training.test_callback import LABELS, LOGITS, U, X, Y, validate
 
 EXPECTED = certify(PredictionSets(), X, Y, U)
@@ -71,7 +82,7 @@ def test_several_validation_loaders_are_pooled(mode):
 
 
 def test_examples_in_two_loaders_count_once():
-    with recorded() as messages:
+    with recorded(), notes() as messages:
         assert_expected(
             validate(
                 [loader(X, Y), data.DataLoader(data.Subset(LABELED, range(30)))], unlabeled=loader(LOGITS)

@@ -1,5 +1,8 @@
 """A tiny module, its data, and a quiet Trainer."""
 
+import logging
+from contextlib import contextmanager
+
 import lightning.pytorch as pl
 import torch
 from torch import nn
@@ -102,3 +105,17 @@ def fit(*callbacks, model=None, **options):
     run = trainer(*callbacks, **options)
     run.fit(Model() if model is None else model, datamodule=Data())
     return run
+
+
+@contextmanager
+def notes():
+    """Collects what is logged through Lightning."""
+    logger, handler, messages = logging.getLogger("lightning.pytorch"), logging.Handler(), []
+    handler.emit, level = lambda record: messages.append(record.getMessage()), logger.level
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        yield messages
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)

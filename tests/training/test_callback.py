@@ -30,7 +30,20 @@ from lightning_ssrcps.reading import read_pass
 from tests.inference.models import Recurrent
 from tests.support import classifier, quietly, recorded, sequences
 from tests.tasks.cases import CASES
-from tests.training.setups import TEST, TRAIN, UNLABELED, VAL, Data, Model, Passive, fit, loader, trainer
+from tests.training.setups import (
+    TEST,
+    TRAIN,
+    UNLABELED,
+    VAL,
+    Data,
+    Model,
+    Passive,
+    examples,
+    fit,
+    loader,
+    notes,
+    trainer,
+)
 
 LOGITS, LABELS = map(torch.as_tensor, classifier(500))
 X, Y, U = LOGITS[:100], LABELS[:100], LOGITS[100:]
@@ -101,11 +114,11 @@ def test_training_is_bit_identical(sanity):
         )
 
 
-def test_labels_alone_are_mentioned_once():
+def test_labels_alone_are_a_note_that_stops_no_run():
     callback = SSRCPSCallback()
-    with recorded() as messages:
+    with recorded() as messages, notes() as logged:
         trainer(callback, max_epochs=3).fit(Model(), loader(*TRAIN), loader(*VAL))
-    assert ["labels alone" in message for message in messages] == [True]
+    assert (messages, sum("labels alone" in note for note in logged)) == ([], 1)
     assert callback.certificate.certified
 
 
@@ -334,10 +347,26 @@ def test_on_demand_after_unvalidated_steps(tmp_path):
     assert run.lightning_module.training
 
 
-def test_validate_after_fit_uses_its_own_loader():
-    run = fit(callback := SSRCPSCallback())
-    run.validate(run.lightning_module, loader(*TEST), verbose=False)
-    assert callback.certificate.n_labeled == 200
+@pytest.mark.parametrize("owner", ["datamodule", "module", "callback"])
+def test_validate_after_fit_certifies_on_the_loader_that_it_was_given(owner):
+    class Old(Data):
+        def on_after_batch_transfer(self, batch, index):
+            return batch
+
+    model, data, old = Model(), Old(), loader(*examples(150, 5))
+    if owner != "callback":
+        (data if owner == "datamodule" else model).labeled_dataloader = lambda: old
+    run = trainer(callback := SSRCPSCallback(labeled=old if owner == "callback" else None), max_epochs=1)
+    run.fit(model, datamodule=data)
+    assert (callback.certificate.n_labeled, callback.certificate.n_unlabeled) == (150, 403)
+    with recorded() as messages:
+        run.validate(model, loader(*TEST), verbose=False)
+    assert ["still rests" in message for message in messages] == [True] * (owner == "callback")
+    first = callback.certificate
+    run.test(model, loader(*VAL), verbose=False)
+    for found in (first, callback.certify(run)):
+        assert (found.n_labeled, found.n_unlabeled) == (150 if owner == "callback" else 200, 0)
+    assert torch.equal(callback.wrap(model).predict_batch(TEST), callback.wrap(model)(TEST[0]))
 
 
 def test_the_rule_is_measured_on_test_data():

@@ -226,6 +226,6 @@ def test_a_pytorch_lightning_trainer(tmp_path):
     run = pytorch_lightning.Trainer(
         callbacks=[SSRCPSCallback(unlabeled=loader(UNLABELED)), saver], max_epochs=2, **QUIET
     )
-    with pytest.warns(CertificateWarning, match="delta is shared"):
-        run.fit(Old(), loader(*TRAIN), loader(*VAL))
-    assert CertifiedModule.from_checkpoint(saver.best_model_path, Old()).certificate.n_unlabeled == 403
+    run.fit(Old(), loader(*TRAIN), loader(*VAL))
+    certificate = CertifiedModule.from_checkpoint(saver.best_model_path, Old()).certificate
+    assert (certificate.n_unlabeled, certificate.shared_over) == (403, 3)

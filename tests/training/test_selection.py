@@ -1,5 +1,7 @@
 """When the calibration data picks the weights, the certificate pays for it or says that it is void."""
 
+from contextlib import suppress
+from copy import deepcopy
 from fractions import Fraction
 
 import pytest
@@ -7,9 +9,21 @@ import torch
 from lightning.pytorch.callbacks import EarlyStopping, LambdaCallback, ModelCheckpoint
 
 from lightning_ssrcps import CertificateWarning, PredictionSets, SSRCPSCallback, certify, load_certificate
-from lightning_ssrcps.training.delta_budget import BRANCH, divisor_of
+from lightning_ssrcps.training.delta_budget import BRANCH, Ledger, divisor_of
 from tests.support import quietly, recorded
-from tests.training.setups import TEST, TRAIN, UNLABELED, VAL, Data, Model, Stream, fit, loader, trainer
+from tests.training.setups import (
+    TEST,
+    TRAIN,
+    UNLABELED,
+    VAL,
+    Data,
+    Model,
+    Stream,
+    fit,
+    loader,
+    notes,
+    trainer,
+)
 
 COPY = loader(VAL[0].clone(), VAL[1].clone(), batch_size=7)
 PART = loader(torch.cat([TEST[0], VAL[0][:40]]), torch.cat([TEST[1], VAL[1][:40]]))
@@ -65,13 +79,14 @@ def test_selection_is_paid_for_or_disclosed_once(chooser, monitor, options, resu
         "EarlyStopping": [EarlyStopping(monitor)],
     }
     callback = SSRCPSCallback(**options)
-    with recorded() as messages:
+    with recorded() as messages, notes() as logged:
         fit(callback, *others.get(chooser, []), model=Model() if chooser in others else Plateau())
     certificate = callback.certificate
     assert codes(certificate) == (["selection"] if result == "void" else [])
     assert certificate.shared_over == (3 if result == "shared" else 1)
     assert str(certificate).startswith("Certified") == (result != "void")
-    assert ["labeled_dataloader" in message for message in messages] == ([] if result == "free" else [True])
+    assert ["labeled_dataloader" in message for message in messages] == [True] * (result == "void")
+    assert sum("delta is shared" in note for note in logged) == (result == "shared")
 
 
 def test_the_labeled_hook_is_the_remedy_for_a_plateau():
@@ -144,6 +159,59 @@ def test_a_resumed_run_goes_on_spending_and_pays_for_a_picked_start(picked, tmp_
     assert run(4) == [5] * 4
     (tmp_path / ("best.ckpt" if picked else "plain.ckpt")).rename(tmp_path / "moved.ckpt")
     assert run(6, tmp_path / "moved.ckpt") == ([BRANCH * 5 * 5] * 4 if picked else [80, 80])
+
+
+@pytest.mark.parametrize(
+    ("losses", "keeps_journal", "expected"),
+    [
+        (range(12, 0, -1), True, [15, 15 * 4, 15 * 4**2, 15 * 4**3]),
+        ([9, 8, 9, *range(7, -2, -1)], True, [15, 17 * 4, 17 * 4**2, 17 * 4**3]),
+        (range(12, 0, -1), False, [15, 3600, 576_000, 46_080_000]),
+    ],
+)
+def test_three_preemptions_cost_only_the_choices_that_the_data_had(losses, keeps_journal, expected, tmp_path):
+    class Scripted(Model):
+        def validation_step(self, batch, index):
+            self.log("val_loss", float(losses[self.current_epoch]))
+
+    def preempt(run, module):
+        if len(found) == 3 and part < 3:
+            raise InterruptedError
+
+    for part, divisor in enumerate(expected):
+        callback, found = SSRCPSCallback(method="labeled"), []
+        saver = ModelCheckpoint(tmp_path, monitor="val_loss", save_last=True)
+        others = divisors(callback, found), LambdaCallback(on_train_epoch_start=preempt)
+        run = trainer(callback, saver, *others, max_epochs=12, limit_train_batches=1, num_sanity_val_steps=0)
+        with quietly(), suppress(InterruptedError):
+            batches = loader(*VAL, batch_size=101)
+            run.fit(Scripted(), loader(*TRAIN), batches, ckpt_path=tmp_path / "last.ckpt" if part else None)
+        assert (set(found), codes(callback.certificate)) == ({divisor}, [])
+        journals = list(tmp_path.glob(".*.json"))
+        assert len(journals) == (part < 3)
+        if journals and not keeps_journal:
+            journals[0].write_text("{")
+
+
+@pytest.mark.parametrize("lengths", [(3, 3, 3, 99), (1, 0, 5, 2, 99), (7, 7, 99), (2, 2, 2, 2, 2, 2)])
+def test_the_shares_of_all_runs_that_the_data_could_pick_stay_within_delta(lengths):
+    def spent(ledger, epoch, saved, lengths):
+        """By this part of a run of 8 epochs, and by all that follows each pick after its interruption."""
+        total, saved = Fraction(0), [*saved]
+        for done in range(epoch + 1, min(epoch + lengths[0], 8) + 1):
+            ledger.count += 1
+            ledger.validate(f"{done}", None)
+            total += Fraction(1, ledger.divisor)
+            saved.append((deepcopy(ledger), done))
+        for checkpoint, done in saved if lengths[1:] else ():
+            resumed = deepcopy(checkpoint)
+            resumed.picked = True
+            resumed.begin(f"{done}", True, 8 - done, ledger)
+            total += spent(resumed, done, [(checkpoint, done)], lengths[1:])
+        return total
+
+    (first := Ledger()).begin("0", False, 8)
+    assert Fraction(1, 3) < spent(first, 0, [], lengths) <= Fraction(9, 10)
 
 
 @pytest.mark.parametrize("every", [1, 3])

@@ -8,6 +8,7 @@ from types import SimpleNamespace
 from typing import IO, Any, ClassVar, NoReturn
 
 import torch
+from torch import nn
 
 # What torch itself calls to rebuild a tensor from its storage. None of them has any other effect.
 _TENSOR_BUILDERS = {
@@ -20,13 +21,24 @@ _TENSOR_BUILDERS = {
 }
 
 
-class Unloaded:
-    """Stands in for an object whose class is not known to be safe. It swallows what the file gives it."""
+class Unloaded(nn.Module):
+    """Stands in for an object whose class is not known to be safe. It swallows what the file gives it.
+
+    It is a module so that a hook may assign it in the place of one.
+    """
 
     origin: ClassVar[str]
+    state: Any = None  # the object's attributes, as plain data and further stand-ins
+
+    def __new__(cls, *args: Any, **named: Any) -> "Unloaded":
+        nn.Module.__init__(stand_in := super().__new__(cls))  # a pickle need not call `__init__`
+        return stand_in
 
     def __init__(self, *args: Any, **named: Any) -> None:
         pass
+
+    def __setstate__(self, state: Any) -> None:
+        vars(self)["state"] = state
 
     def __call__(self, *args: Any, **named: Any) -> "Unloaded":
         return self
@@ -37,7 +49,7 @@ class Unloaded:
     def _refuse(self, *args: Any) -> NoReturn:
         raise ValueError(refusal("The checkpoint", self.origin))
 
-    __setstate__ = __setitem__ = append = extend = add = _swallow
+    __setitem__ = append = extend = add = _swallow
     # Code that acted on a stand-in would go wrong without a word.
     __bool__ = __eq__ = __getitem__ = __iter__ = _refuse
     __hash__ = object.__hash__

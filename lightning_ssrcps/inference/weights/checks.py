@@ -1,7 +1,7 @@
 """Binding a certificate to the tensors that a model computes with, and checking that bond later."""
 
 import zlib
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -10,9 +10,10 @@ from torch import Tensor, nn
 
 from lightning_ssrcps.caveats import Caveat
 from lightning_ssrcps.certificate import Certificate
+from lightning_ssrcps.certificate.route import Route
 from lightning_ssrcps.errors import StaleCertificateError, warn
 from lightning_ssrcps.inference.weights.fingerprint import canonical, fingerprint, pieces
-from lightning_ssrcps.inference.weights.inventory import Inventory
+from lightning_ssrcps.inference.weights.inventory import ADAPTERS, Inventory
 
 # The kinds of entry in `Certificate.tensors`.
 WEIGHT = "weight"  # in `state_dict`, or a parameter or persistent buffer that an override of it leaves out
@@ -20,6 +21,15 @@ EXTRA = "extra"  # a non-persistent buffer, a plain attribute, or an adapter's s
 METRIC = "metric"  # the state of a torchmetrics Metric, which is listed only so that it can be passed over
 
 STALE = Caveat("stale", "Stale: it was issued for other weights.")
+REMEDY = (
+    "Use the whole module that was certified, from a checkpoint saved right after a validation, or certify "
+    "these weights again."
+)
+NOT_CHECKED = Caveat(
+    "unchecked",
+    "The certificate came from outputs alone, so these weights were not checked: nothing shows that they "
+    "gave those outputs. `certify_model` and SSRCPSCallback issue certificates that are bound to a model.",
+)
 
 
 class Entry(NamedTuple):
@@ -44,8 +54,13 @@ class Entry(NamedTuple):
         return self == Entry.of(self.kind, value)
 
 
-def entries(certificate: Certificate, kind: str) -> dict[str, Entry]:
-    stored = {name: Entry(*text.split(" ")[:4]) for name, text in certificate.tensors.items()}
+def entries(certificate: Certificate, kind: str, prefix: str = "") -> dict[str, Entry]:
+    """Those of one kind, and of the submodule whose names begin with `prefix`."""
+    stored = {
+        name.removeprefix(prefix): Entry(*text.split(" ")[:4])
+        for name, text in certificate.tensors.items()
+        if name.startswith(prefix)
+    }
     return {name: entry for name, entry in stored.items() if entry.kind == kind}
 
 
@@ -66,7 +81,15 @@ def fits_model(certificate: Certificate, model: nn.Module) -> bool:
 
 def check_model(certificate: Certificate, model: nn.Module, allow_stale: bool) -> Certificate:
     """The certificate, if it was issued for this model. What could not be compared becomes a caveat."""
+    if certificate.fingerprint is None:
+        return _bound_on_trust(certificate, model)
     differing, unchecked = _compare(certificate, model)
+    if differing and (route := certificate.route):
+        for name, layout in route.parts:
+            if not (found := _compare(certificate, model, f"{name}.")).differing:
+                certificate = _for_part(certificate, model, f"{name}.", Route(layout, (), route.form))
+                differing, unchecked = found
+                break
     if differing:
         return stale(certificate, "The model's weights", differing, allow_stale)
     if not unchecked:
@@ -80,6 +103,52 @@ def check_model(certificate: Certificate, model: nn.Module, allow_stale: bool) -
         return certificate
     warn(caveat)
     return replace(certificate, caveats=(*certificate.caveats, caveat))
+
+
+def check_again(certificate: Certificate, model: nn.Module, allow_stale: bool) -> Certificate:
+    """For a model that was given its certificate already, perhaps as a part of the module that got it."""
+    differing = _compare(certificate, model).differing
+    if not differing:
+        return certificate
+    first = next(iter(Inventory.of(model).saved), "")
+    prefixes = [name.removesuffix(first) for name in certificate.tensors if name.endswith(f".{first}")]
+    if not first or any(not _compare(certificate, model, prefix).differing for prefix in prefixes):
+        return certificate
+    return stale(certificate, "The model's weights", differing, allow_stale)
+
+
+def outline(modules: Iterable[nn.Module]) -> list[tuple[Any, ...]]:
+    """What changes when weights are cast, replaced or trained. It costs far less than hashing them."""
+    found = []
+    for module in modules:
+        for name, tensor in (*module._parameters.items(), *module._buffers.items()):
+            if tensor is not None and name not in module._non_persistent_buffers_set:
+                try:
+                    found.append((tensor.dtype, tensor.data_ptr(), tensor._version))
+                except (RuntimeError, ValueError):  # sparse, lazy, or made in inference mode
+                    found.append((tensor.dtype, id(tensor), 0))
+    return found
+
+
+def _bound_on_trust(certificate: Certificate, model: nn.Module) -> Certificate:
+    """Bound from here on, so that a later change shows."""
+    state = model.state_dict()
+    if not state:
+        return certificate
+    if NOT_CHECKED not in certificate.caveats:
+        certificate = replace(certificate, caveats=(*certificate.caveats, NOT_CHECKED))
+    if any(isinstance(x, Tensor) and (nn.parameter.is_lazy(x) or x.is_meta) for x in state.values()):
+        return certificate
+    digest, tensors = bind(model, ())
+    return replace(certificate, fingerprint=digest, tensors=tensors)
+
+
+def _for_part(certificate: Certificate, part: nn.Module, prefix: str, route: Route) -> Certificate:
+    """The certificate of a module, for the submodule that was seen to give its outputs."""
+    in_use = {name.removeprefix(prefix) for name in certificate.tensors if name.startswith(prefix)}
+    digest, tensors = bind(part, in_use)
+    caveats = tuple(caveat for caveat in certificate.caveats if caveat.code != "bare_call")
+    return replace(certificate, fingerprint=digest, tensors=tensors, route=route, caveats=caveats)
 
 
 def check_file(
@@ -105,10 +174,10 @@ def file_differences(certificate: Certificate, state: Mapping[str, Any]) -> list
     return [name for name, entry in found.items() if entry not in known or entry != weights.get(name, entry)]
 
 
-def restore_dtypes(certificate: Certificate, model: nn.Module) -> None:
+def restore_dtypes(certificate: Certificate, model: nn.Module, prefix: str = "") -> None:
     """Cast the model's floating-point tensors as they were at calibration. A file may not hold them all."""
     originals = Inventory.of(model).originals
-    for name, entry in (entries(certificate, WEIGHT) | entries(certificate, EXTRA)).items():
+    for name, entry in (entries(certificate, WEIGHT, prefix) | entries(certificate, EXTRA, prefix)).items():
         value, dtype = originals.get(name), getattr(torch, entry.dtype, None)
         if value is None or not isinstance(dtype, torch.dtype):
             continue
@@ -121,17 +190,23 @@ class _Comparison(NamedTuple):
     unchecked: list[str]
 
 
-def _compare(certificate: Certificate, model: nn.Module) -> _Comparison:
+def _compare(certificate: Certificate, model: nn.Module, prefix: str = "") -> _Comparison:
+    """With a `prefix`, `model` stands for that submodule of what was certified."""
     if certificate.fingerprint is None:
         return _Comparison([], [])
     held = Inventory.of(model)
     if not certificate.tensors:  # it knows only a hash of the whole `state_dict`
         same = certificate.fingerprint == fingerprint(model.state_dict())
         return _Comparison([] if same else ["state_dict"], sorted(held.left_out))
-    certified = entries(certificate, WEIGHT)
+    certified, unchecked = entries(certificate, WEIGHT, prefix), []
     weights = held.saved | {name: value for name, value in held.left_out.items() if name in certified}
-    differing, unchecked = _weight_differences(certificate, weights), []
-    extras, values = entries(certificate, EXTRA), held.saved | held.extras | held.adapters
+    differing = (
+        _checksum_differences(certified, weights) if prefix else _weight_differences(certificate, weights)
+    )
+    extras, values = entries(certificate, EXTRA, prefix), held.saved | held.extras
+    if ADAPTERS in certificate.tensors:
+        settings = {f"{prefix}{name}": value for name, value in held.adapters.get(ADAPTERS, {}).items()}
+        extras[ADAPTERS], values[ADAPTERS] = entries(certificate, EXTRA)[ADAPTERS], settings
     for name, entry in extras.items():
         found = Entry.of(EXTRA, values[name]) if name in values else None
         if found is None or found.shape != entry.shape:  # as a cache is, before and after its first use
@@ -144,13 +219,18 @@ def _compare(certificate: Certificate, model: nn.Module) -> _Comparison:
 def _weight_differences(certificate: Certificate, weights: Mapping[str, Any]) -> list[str]:
     if fingerprint(weights) == certificate.fingerprint:
         return []
-    certified = entries(certificate, WEIGHT)
+    return _checksum_differences(entries(certificate, WEIGHT), weights) or ["state_dict"]
+
+
+def _checksum_differences(certified: Mapping[str, Entry], weights: Mapping[str, Any]) -> list[str]:
     shared = certified.keys() & weights.keys()
     changed = {name for name in shared if not certified[name].matches(weights[name])}
-    return sorted(changed | (certified.keys() ^ weights.keys())) or ["state_dict"]
+    return sorted(changed | (certified.keys() ^ weights.keys()))
 
 
-def stale(certificate: Certificate, whose: str, differing: list[str], allow_stale: bool) -> Certificate:
+def stale(
+    certificate: Certificate, whose: str, differing: list[str], allow_stale: bool, remedy: str = REMEDY
+) -> Certificate:
     """Raise, or if that is allowed, give the certificate without its guarantee."""
     if STALE in certificate.caveats and not certificate.certified:  # its guarantee was given up already
         return certificate
@@ -159,10 +239,7 @@ def stale(certificate: Certificate, whose: str, differing: list[str], allow_stal
         f"{_some(differing)}."
     )
     if not allow_stale:
-        raise StaleCertificateError(
-            f"{message} Use the whole module that was certified, from a checkpoint saved right after a "
-            "validation, or certify again with Trainer.validate. allow_stale=True gives up the guarantee."
-        )
+        raise StaleCertificateError(f"{message} {remedy} allow_stale=True gives up the guarantee.")
     warn(message)
     return replace(certificate, certified=False, caveats=(*certificate.caveats, STALE))
 

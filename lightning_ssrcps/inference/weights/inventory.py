@@ -1,8 +1,8 @@
 """Finding every tensor that a model holds, whatever its `state_dict` leaves out, and those that it reads."""
 
 import sys
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import nullcontext
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +13,7 @@ from torch.overrides import TorchFunctionMode
 from lightning_ssrcps.inference.lightning_internals import LIGHTNINGS_ATTRIBUTES
 from lightning_ssrcps.inference.weights.fingerprint import canonical, plain_name
 
+ADAPTERS = "adapter settings"  # their name among a certificate's tensors
 _BOOKKEEPING = {*vars(nn.Module()), *LIGHTNINGS_ATTRIBUTES}
 # How a PEFT layer's adapters are applied. No tensor holds these, yet they change the outputs.
 _ADAPTER_SETTINGS = ("scaling", "active_adapters", "disable_adapters")
@@ -42,7 +43,7 @@ class Inventory:
         as_given = model.state_dict()
         state = canonical(as_given)
         modules = [(plain_name(f"{name}."), module) for name, module in model.named_modules(None, "", False)]
-        prefixes = tuple(name for name, module in modules if _is_metric(module))
+        prefixes = tuple(name for name, module in modules if is_metric(module))
         metrics = [name for name in state if name.startswith(prefixes)]
         saved = {name: value for name, value in state.items() if not name.startswith(prefixes)}
 
@@ -60,7 +61,7 @@ class Inventory:
             metrics,
             left_out={item.name: item.tensor for item in unsaved if item.is_weight},
             extras={item.name: item.tensor for item in unsaved if not item.is_weight},
-            adapters={"adapter settings": settings} if settings else {},
+            adapters={ADAPTERS: settings} if settings else {},
             originals={item.name: item.tensor for item in held},
         )
 
@@ -73,10 +74,8 @@ def names_in_use(model: nn.Module, compute: Callable[[], Any]) -> set[str]:
     before = Inventory.of(model)
     if not before.left_out and not before.extras:
         return set()
-    # Compiled code would hide its reads. Until the compiler has been imported, there is none.
-    eager = torch.compiler.set_stance("force_eager") if "torch._dynamo" in sys.modules else nullcontext()
     try:
-        with eager, _Reads() as reads:
+        with _Reads(before.extras.values()) as reads:
             compute()
     except Exception:  # binding too much is safe
         return {*before.left_out, *before.extras}
@@ -86,24 +85,32 @@ def names_in_use(model: nn.Module, compute: Callable[[], Any]) -> set[str]:
     read_parts |= {name for name, child in model.named_children() if _hides_reads(child)}
     names = {name for name in before.left_out if _part(name) in read_parts}
 
-    read_extras = {name: tensor for name, tensor in before.extras.items() if id(tensor) in reads.seen}
-    copies = {name: tensor.clone() for name, tensor in read_extras.items()}
-    if copies:
-        compute()  # a counter or a carried state shows itself by changing
-    after = Inventory.of(model).extras
+    # A counter or a carried state shows itself by changing.
+    copies = {name: reads.copies[id(x)] for name, x in before.extras.items() if id(x) in reads.copies}
+    after = Inventory.of(model).extras if copies else {}
     return names | {name for name, copy in copies.items() if name in after and same_values(copy, after[name])}
 
 
-class _Reads(TorchFunctionMode):
-    """Notes each tensor that is handed to a torch function."""
+def uncompiled() -> AbstractContextManager[Any]:
+    """Compiled code hides what it reads and calls. Until the compiler has been imported, there is none."""
+    return torch.compiler.set_stance("force_eager") if "torch._dynamo" in sys.modules else nullcontext()
 
-    def __init__(self) -> None:
+
+class _Reads(TorchFunctionMode):
+    """Notes each tensor that is handed to a torch function, and copies the `watched` as they first were."""
+
+    def __init__(self, watched: Iterable[Tensor]) -> None:
         super().__init__()
         self.seen: set[int] = set()
+        self.watched = {id(tensor) for tensor in watched}
+        self.copies: dict[int, Tensor] = {}
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         for value in (*args, *(kwargs or {}).values()):
-            self.seen.update(map(id, value if isinstance(value, list | tuple) else [value]))
+            for item in value if isinstance(value, list | tuple) else [value]:
+                self.seen.add(id(item))
+                if id(item) in self.watched and id(item) not in self.copies:
+                    self.copies[id(item)] = item.clone()
         return func(*args, **(kwargs or {}))
 
 
@@ -119,7 +126,7 @@ def _walk(value: Any, path: str, ancestors: set[int]) -> Iterator[_Held]:
     if isinstance(value, Tensor):
         yield _Held(plain_name(path.removesuffix(".")), value, isinstance(value, nn.Parameter))
         return
-    if id(value) in ancestors or _is_metric(value):
+    if id(value) in ancestors or is_metric(value):
         return
     children: list[tuple[Any, Any]] = []
     if isinstance(value, nn.Module):
@@ -142,7 +149,7 @@ def _holds_tensors(first_item: Any) -> bool:
     return isinstance(first_item, Tensor | nn.Module)
 
 
-def _is_metric(value: Any) -> bool:
+def is_metric(value: Any) -> bool:
     """By name, since importing torchmetrics takes a second."""
     return any(cls.__module__ == "torchmetrics.metric" for cls in type(value).__mro__)
 

@@ -1,15 +1,15 @@
 """The guards of a read pass. To add one, write a function and list it here."""
 
-from lightning_ssrcps.reading.checks import batches, examples, same_outputs
+from lightning_ssrcps.reading.checks import batches, dependencies, examples, same_outputs
 
 # Each takes a `Batch` and the `Findings` so far. It raises an error, or adds to the findings.
 BATCH_CHECKS = (
     batches.labels_are_named,
-    batches.labels_are_not_the_tokens,
     same_outputs.bare_call_agrees,
     same_outputs.steps_agree,
     same_outputs.find_wrappers,
-    batches.find_tensors_in_use,
+    same_outputs.modes_agree,
+    dependencies.find_what_gives_the_outputs,
     batches.one_row_an_example,
 )
 
@@ -21,6 +21,7 @@ PASS_CHECKS = (
     examples.all_were_recognized,
     batches.found_on_any_rank,
     batches.every_stage_is_bound,
+    batches.rows_are_computed_apart,
     examples.one_labeled_loader,
     examples.read_to_the_end,
 )

@@ -2,14 +2,10 @@
 
 from collections.abc import Iterator
 
-from torch import Tensor
-
 from lightning_ssrcps.caveats import Caveat
-from lightning_ssrcps.inference.batches import IMPUTED, count_examples, fields_of, named_tensor
+from lightning_ssrcps.inference.batches import IMPUTED, count_examples, fields_of
 from lightning_ssrcps.inference.cascade import cascades_in
-from lightning_ssrcps.inference.hooks import copied
 from lightning_ssrcps.inference.layouts import HOOK, UnclearBatchError
-from lightning_ssrcps.inference.weights.inventory import names_in_use
 from lightning_ssrcps.reading.records import Batch, Examples, Findings, Readout
 
 FLATTENED = Caveat(
@@ -21,6 +17,11 @@ UNBOUND = Caveat(
     "unbound",
     "The cascade's last stage is a function, and its weights are not bound to this certificate. "
     "The guarantee holds while it answers as in calibration. Certify again if the model behind it changes.",
+)
+ROUNDING = Caveat(
+    "rounding",
+    "The model is quantized dynamically, by the range of each batch, so an example's outputs depend slightly "
+    "on the others in its batch. Serve in batches like those of calibration.",
 )
 
 
@@ -38,28 +39,6 @@ def labels_are_named(batch: Batch, found: Findings) -> None:
         )
 
 
-def labels_are_not_the_tokens(batch: Batch, found: Findings) -> None:
-    """A language model's labels are its inputs, which it shifts inside its own loss."""
-    if not batch.is_first or found.inferred_task is None:
-        return
-    tokens, labels = named_tensor(batch.prepared, "input_ids"), batch.result.labels
-    if tokens is None or not isinstance(labels, Tensor) or labels[0].numel() == 1:
-        return
-    if labels.shape == tokens.shape and (labels >= 0).any() and (labels == tokens)[labels >= 0].all():
-        raise ValueError(
-            "Cannot tell the task: the labels are the input tokens, so the logits may be for each token or "
-            "for the next. Pass `task=DenseSets(class_dim=-1)`, and for the next token give the module an "
-            "`ssrcps_step(batch)` that returns (logits[:, :-1], labels[:, 1:])."
-        )
-
-
-def find_tensors_in_use(batch: Batch, found: Findings) -> None:
-    if batch.is_first and found.binds:
-        pipeline = batch.pipeline
-        inputs = copied(batch.loaded.batch)  # the model may have kept the original, which is no part of it
-        found.in_use = names_in_use(pipeline.model, lambda: pipeline.run(pipeline.prepare(inputs)))
-
-
 def one_row_an_example(batch: Batch, found: Findings) -> None:
     if batch.rows > (batch.loaded.examples or count_examples(batch.prepared) or batch.rows):
         found.caveats[FLATTENED.code] = FLATTENED
@@ -73,3 +52,10 @@ def found_on_any_rank(read: Readout, training: Examples) -> Iterator[Caveat]:
 def every_stage_is_bound(read: Readout, training: Examples) -> Iterator[Caveat]:
     if any(cascade.ends_in_function for cascade in cascades_in(read.pipeline.model)):
         yield UNBOUND
+
+
+def rows_are_computed_apart(read: Readout, training: Examples) -> Iterator[Caveat]:
+    for module in read.pipeline.model.modules():
+        if ".quantized.dynamic." in type(module).__module__ or getattr(module, "quantizes_batches", False):
+            yield ROUNDING
+            return

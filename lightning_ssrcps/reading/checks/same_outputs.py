@@ -11,19 +11,25 @@ from torch import Tensor, nn
 from lightning_ssrcps.caveats import Caveat
 from lightning_ssrcps.inference.hooks import copied, to_device
 from lightning_ssrcps.inference.layouts import HOOK
-from lightning_ssrcps.inference.model_outputs import has_forward, model_outputs, network_of
-from lightning_ssrcps.inference.modes import cast_inputs
+from lightning_ssrcps.inference.model_outputs import (
+    SAME_CODE,
+    SAME_FUNCTION,
+    agree,
+    has_forward,
+    model_outputs,
+    network_of,
+)
+from lightning_ssrcps.inference.modes import cast_inputs, is_half, modes_restored
 from lightning_ssrcps.inference.modules import Wrapper
 from lightning_ssrcps.inference.pipeline import Caller, Pipeline
 from lightning_ssrcps.inference.stepwise import all_logits, has_steps
-from lightning_ssrcps.reading.isolation import isolated_rng
+from lightning_ssrcps.reading.isolation import buffers_restored, isolated_rng
 from lightning_ssrcps.reading.records import Batch, Findings
 
-# Tolerances as shares of the largest output, in full and in half precision.
-SAME_CODE = 1e-4, 0.02
-SAME_FUNCTION = 2e-3, 0.1  # reading by steps adds its numbers up in another order
 # The batches of each sample on which a bare call is compared, from 0. They are few, since each costs a pass.
 COMPARED = {0, 7, 63, 511}
+# In training mode these only add noise to what they give in eval mode.
+NOISY_LAYERS = ("torch.nn.modules.dropout", "torch.nn.modules.batchnorm")
 
 
 def bare_call_agrees(batch: Batch, found: Findings) -> None:
@@ -64,6 +70,36 @@ def steps_agree(batch: Batch, found: Findings) -> None:
         raise ValueError(
             "The logits from `read_step` and `step_logits` differ from those being calibrated, so the "
             "certificate would not cover what is served. Make the two agree, or remove `forward`."
+        )
+
+
+def modes_agree(batch: Batch, found: Findings) -> None:
+    """A module may scale its outputs only in eval mode, and have validation compare unscaled ones."""
+    pipeline = batch.pipeline
+    if not (batch.is_first and found.binds and pipeline.left_training):
+        return
+    left = {
+        name: part
+        for name, part in pipeline.model.named_modules()
+        if name in pipeline.left_training and not part.training and type(part).__module__ not in NOISY_LAYERS
+    }
+    if not left:
+        return
+    with modes_restored(pipeline.model), buffers_restored(pipeline.model), _same_draws(batch):
+        for part in left.values():
+            part.training = True
+        prepared = pipeline.prepare(copied(batch.pristine), batch.loaded.loader_index)
+        try:
+            same = _agree(pipeline.run(prepared).outputs, batch.result.outputs, pipeline, SAME_CODE)
+        except Exception:  # it may take other arguments in training mode
+            same = False
+    if not same:
+        found.caveats["modes"] = Caveat(
+            "modes",
+            f"Validation runs `{next(iter(left)) or type(pipeline.model).__name__}` in training mode, which "
+            "changes the outputs. Calibration and serving run it in eval mode, so the guarantee is only as "
+            "good as the labels suit those outputs. If validation's labels are scaled, calibrate on a "
+            "`labeled` loader whose labels are not.",
         )
 
 
@@ -136,12 +172,4 @@ def _by_steps(caller: Caller) -> Caller:
 
 
 def _agree(a: Any, b: Any, pipeline: Pipeline, tolerances: tuple[float, float]) -> bool:
-    if isinstance(a, tuple | list) and isinstance(b, tuple | list):
-        return len(a) == len(b) and all(_agree(x, y, pipeline, tolerances) for x, y in zip(a, b, strict=True))
-    if not (isinstance(a, Tensor) and isinstance(b, Tensor) and a.squeeze().shape == b.squeeze().shape):
-        return False
-    dtypes = {a.dtype, b.dtype, *(parameter.dtype for parameter in pipeline.model.parameters())}
-    half = str(pipeline.precision).endswith("mixed") or not dtypes.isdisjoint({torch.float16, torch.bfloat16})
-    a, b = a.squeeze().float(), b.squeeze().float()
-    scale = float(b.nan_to_num(0, 0, 0).abs().max()) if b.numel() else 0.0
-    return torch.allclose(a.to(b.device), b, rtol=0, atol=tolerances[half] * scale)
+    return agree(a, b, tolerances[is_half(pipeline.model, pipeline.precision, a, b)])
