@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import torch
 from scipy.special import expit
+from scipy.stats import binom
 
 from benchmarks.sweep import Cell, measure
 from lightning_ssrcps import (
@@ -20,6 +21,8 @@ from lightning_ssrcps import (
 )
 from lightning_ssrcps.calibration.finding import make_goal
 from lightning_ssrcps.search.top_scores import walk_by_count
+from lightning_ssrcps.tasks.outputs.checks import top_log_odds
+from tests.labeling.worlds import two_models
 from tests.support import classifier, quietly, recorded, sequences, too_many
 
 
@@ -195,3 +198,17 @@ def test_advice_names_a_class_that_is_missing(control, label):
 def test_advice_reaches_past_20_000_labels():
     estimate = plan(PredictionSets(), *classifier(100), alpha=5e-5, trials=1)
     assert 46_000 < 100 + estimate.more_labeled < 52_000  # log(0.1) / log(1 - alpha) is 46,051
+
+
+@pytest.mark.parametrize("loss", ["gap", "net"])
+def test_a_cascade_with_labels_alone_halts_as_many_as_one_exact_walk(loss):
+    for seed in range(10):
+        logits, labels = two_models(400, seed)
+        log_odds, early = top_log_odds(torch.as_tensor(logits))
+        lost = (early[:, 1].numpy() == labels) & (early[:, 0].numpy() != labels)
+        allowed = np.sum(binom.cdf(np.arange(401), 400, 0.02) < 0.1) - 1
+        textbook = log_odds[:, 0] > log_odds[lost, 0].sort(descending=True).values[allowed]
+        certificate = certify(EarlyExit(marginal=True, loss=loss), logits, labels, alpha=0.02)
+        halted = certificate.predict(logits).step == 0
+        assert halted[textbook].all()
+        assert lost[halted].sum() <= allowed + 1  # the exact test may allow one more

@@ -92,6 +92,8 @@ def worst_case(logits):
         ("auto", 1500, 8000, "drawn", False),
         ("auto", 600, 8000, "worst", False),
         ("auto", 800, 0, "drawn", False),
+        ("auto", 150, 0, "drawn", True),
+        ("auto", 300, 2000, "worst", True),
         ("labeled", 600, 0, "drawn", False),
         ("labeled", 300, 0, "drawn", True),
         ("binary", 600, 3000, "worst", False),

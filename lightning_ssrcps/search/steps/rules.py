@@ -1,22 +1,26 @@
 """`HaltingRules`: fixed-sequence testing of a path of halting rules, from cautious to bold."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any, ClassVar
 
 import numpy as np
 
+from lightning_ssrcps.bounds.binomial import fewest_to_pass
 from lightning_ssrcps.bounds.checks import Array, check_between
 from lightning_ssrcps.evidence import Evidence, Table
 from lightning_ssrcps.methods.base import Method, Verdict
 from lightning_ssrcps.methods.product import FEW_LABELS
 from lightning_ssrcps.search.base import Finding, Goal, Search
 from lightning_ssrcps.search.fixed_sequence import walk
-from lightning_ssrcps.search.steps import disagreement, net, published
+from lightning_ssrcps.search.steps import disagreement, one_level, product, published
 from lightning_ssrcps.search.steps.halting import Rule, accumulate, halted, scored
 from lightning_ssrcps.search.thresholds import from_log_odds
+
+UNLABELED_A_LABEL = 4  # with fewer, bounding the disagreement apart costs more of delta than it gains
+ERRORS_FOR_A_PILOT = 20  # a test that allows fewer needs every label more than a threshold for each step
 
 
 @dataclass(frozen=True)
@@ -35,16 +39,31 @@ class HaltingRules(Search):
         evidence = Evidence(*map(self.scored, (evidence.true, evidence.imputed, evidence.unlabeled)))
         tables = [table for table in (evidence.true, evidence.unlabeled) if len(table)]
         widest = max(tables, key=lambda table: table["score"].shape[1])
-        steps, costs = widest["score"].shape[1], self.step_costs(widest)
-        if goal.method.imputation != "expected":
-            trials = published.trials(evidence, goal, steps, self.levels, self.marginal, self.loss)
-        elif self.loss == "net" and len(evidence.true) * goal.alpha > FEW_LABELS:
-            trials = net.trials(evidence, goal, steps, self.levels, costs)
-        else:  # the net loss is at most the gap, and so few labels could not show it to be less
-            trials = disagreement.trials(evidence, goal, steps, self.levels, self.marginal, costs)
+        steps = widest["score"].shape[1]
+        trials = self._trials(evidence, goal, steps, self.step_costs(widest))
         # The paper's first candidate never exits, so it takes two passes to certify anything.
         passed = walk(islice(trials, 2 if goal.first_pass else None))
         return self.finding(passed[-1] if passed else None, evidence.inputs, steps)
+
+    def _trials(
+        self, evidence: Evidence, goal: Goal, steps: int, costs: Array | None
+    ) -> Iterator[tuple[Rule, Verdict]]:
+        """The test that should go furthest. The choice sees only the sizes of the samples."""
+        if goal.method.imputation != "expected":
+            return published.trials(evidence, goal, steps, self.levels, self.marginal, self.loss)
+        n, big_n = len(evidence.true), len(evidence.unlabeled)
+        errors = n * goal.alpha  # about as many as a test of the labels can allow
+        # The net loss is at most the gap, and few labels could not show it to be less.
+        shows_net = self.loss == "net" and errors > FEW_LABELS
+        mostly_unlabeled = big_n >= UNLABELED_A_LABEL * n
+        if self.marginal and n >= fewest_to_pass(goal.alpha, goal.delta):
+            pilot_is_dear = big_n < n and errors <= ERRORS_FOR_A_PILOT
+            pilot_is_idle = steps == 2 and not mostly_unlabeled and not shows_net
+            if pilot_is_dear or pilot_is_idle:
+                return one_level.trials(evidence.true, goal, steps, self.levels)
+        if shows_net or (self.marginal and mostly_unlabeled and errors > FEW_LABELS):
+            return product.trials(evidence, goal, steps, self.levels, costs, self.loss_column)
+        return disagreement.trials(evidence, goal, steps, self.levels, self.marginal, costs)
 
     def check(self, task: Any, method: Method, alpha: float) -> None:
         check_between("alpha", alpha)  # never exiting must be safe, and its net loss is 0

@@ -1,6 +1,6 @@
-"""`auto` for the net loss of accuracy, from labels drawn at random.
+"""`auto` for a promise about all examples, from labels drawn at random and many more unlabeled examples.
 
-    net = P(differs) * E[L | differs], for L = right in full - right when halted.
+    risk = P(differs) * E[L | differs], where L is the gap's loss or the net loss.
 
 docs/labeling_proofs.md has the proof.
 """
@@ -19,13 +19,13 @@ from lightning_ssrcps.search.steps.disagreement import without_labels
 from lightning_ssrcps.search.steps.halting import Rule
 from lightning_ssrcps.search.steps.path import pilot_levels, pilot_parts, rule_path
 
-TEST = "disagreement with the full answer, times the net loss where it differs"
+TEST = "disagreement with the full answer, times the loss where it differs"
 BLOCK = 24  # rules that are tested together. Those after a block with a failure are never computed.
 ROUNDS = 4  # the bet learns the variance of the losses only between rounds
 
 
 def trials(
-    evidence: Evidence, goal: Goal, steps: int, levels: Array | None, costs: Array | None
+    evidence: Evidence, goal: Goal, steps: int, levels: Array | None, costs: Array | None, loss: str
 ) -> Iterator[tuple[Rule, Verdict]]:
     n, big_n = len(evidence.true), len(evidence.unlabeled)
     # The pilot needs no labels, so it takes labeled examples only when the others run out.
@@ -37,7 +37,7 @@ def trials(
         return
     path = spaced(rule_path(pilot, pilot_levels(pilot, levels), goal.alpha, costs), goal.alpha)
     while block := list(islice(path, BLOCK)):
-        claims = Claims([stop.rule for stop in block], steps, marginal=True, loss="net")
+        claims = Claims([stop.rule for stop in block], steps, marginal=True, loss=loss)
         tested = claims.tally(rest)
         test = claims.test(claims.tally(pilot), tested, len(second.true), goal)
         differing = tested.first[: len(second.true)] < len(block)  # the labeled examples come first
