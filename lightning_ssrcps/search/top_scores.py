@@ -34,14 +34,20 @@ class Ladder(NamedTuple):
     def starts(self, lowest: int, n: int) -> dict[int, float]:
         """Counts from `lowest` up to all n examples, with shares that add up to 1."""
         counts = [min(lowest, n)]
-        while counts[-1] < n:
+        while counts[-1] < n and self.first < 1:
             counts.append(min(math.ceil(self.growth * counts[-1]), n))
         shares = np.full(len(counts), (1 - self.first - self.second) / max(len(counts) - 2, 1))
         shares[:2] = [self.first, self.second][: len(counts)]
         return dict(zip(counts, (shares / shares.sum()).tolist(), strict=True))
 
 
-BY_COUNT = Ladder(growth=4, first=0.5, second=0.4)
+# Later starts insure against errors among the very top scores. Few labels cannot afford that, so the ladder
+# goes by their number, in multiples of the fewest that can pass.
+BY_COUNT = {
+    0: Ladder(growth=4, first=1.0, second=0.0),
+    4: Ladder(growth=3, first=0.75, second=0.2),
+    10: Ladder(growth=4, first=0.5, second=0.4),
+}
 # A pilot tells only the count to expect. Its first start often falls short, so the second is close behind.
 BY_PILOT = Ladder(growth=2.5, first=0.3, second=0.6)
 MARGIN = 1.2  # a pilot's first start aims this far above the count that it needs
@@ -117,8 +123,9 @@ def walk_by_count(scores: Array, errors: Column, goal: Goal) -> float | None:
     """
     n = len(scores)
     scores, p_values = _top_p_values(scores, errors > 0, goal)
-    first = fewest_to_pass(goal.alpha, BY_COUNT.first * goal.delta)
-    starts = BY_COUNT.starts(first, n)
+    multiple = n / fewest_to_pass(goal.alpha, goal.delta)
+    ladder = BY_COUNT[max(least for least in BY_COUNT if least <= multiple)]
+    starts = ladder.starts(fewest_to_pass(goal.alpha, ladder.first * goal.delta), n)
     # A start lies at the very end of the thresholds that select its count, so that count comes twice.
     counts = np.sort(np.append(np.arange(n + 1), list(starts)))
     places = {int(np.searchsorted(counts, count)) + 1: share for count, share in starts.items()}
