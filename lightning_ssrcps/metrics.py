@@ -34,8 +34,16 @@ class _Mean(Metric):
     total: Tensor
     count: Tensor
 
-    def __init__(self, shape: tuple[int, ...] = (), dtype: torch.dtype = torch.long, **kwargs: Any) -> None:
+    def __init__(
+        self,
+        shape: tuple[int, ...] = (),
+        dtype: torch.dtype = torch.long,
+        settings: object = (),
+        **kwargs: Any,
+    ) -> None:
         super().__init__(**kwargs)
+        # A MetricCollection merges metrics whose states have the same names and first values.
+        self.add_state(f"is {type(self).__name__}{settings}", torch.zeros(()), dist_reduce_fx="sum")
         self.add_state("total", torch.zeros(shape, dtype=dtype), dist_reduce_fx="sum")
         self.add_state("count", torch.zeros(shape, dtype=torch.long), dist_reduce_fx="sum")
 
@@ -62,7 +70,7 @@ class _OfSets(_MeanShare):
     """Sets are boolean: [examples, classes], or with a set for each position as `DenseSets` gives them."""
 
     def __init__(self, class_dim: int = 1, ignore_index: IgnoreIndex = PADDING, **kwargs: Any) -> None:
-        super().__init__(**kwargs)
+        super().__init__(settings=(class_dim, ignore_index), **kwargs)
         self.class_dim, self.ignore_index = class_dim, checked_ignore_index(ignore_index)
 
     def _by_position(self, sets: Tensor) -> Tensor:
@@ -157,7 +165,7 @@ class ExampleRecall(_MeanShare):
     higher_is_better = True
 
     def __init__(self, ignore_index: IgnoreIndex = None, **kwargs: Any) -> None:
-        super().__init__(**kwargs)
+        super().__init__(settings=(ignore_index,), **kwargs)
         self.ignore_index = checked_ignore_index(ignore_index)
 
     def update(self, predicted: Tensor, target: Tensor) -> None:

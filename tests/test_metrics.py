@@ -4,8 +4,17 @@ import math
 
 import pytest
 import torch
+from torchmetrics import MetricCollection
 
-from lightning_ssrcps.metrics import AccuracyGap, AccuracyGapByStep, Coverage, SetSize, ShareRead
+from lightning_ssrcps.metrics import (
+    AccuracyGap,
+    AccuracyGapByStep,
+    Coverage,
+    IntervalCoverage,
+    IntervalWidth,
+    SetSize,
+    ShareRead,
+)
 
 SETS = torch.tensor([[1, 0, 0], [1, 1, 0], [0, 0, 0], [1, 1, 1], [0, 1, 1]], dtype=torch.bool)
 TARGET = torch.tensor([0, 1, 2, 2, 0])
@@ -44,3 +53,14 @@ def test_uneven_batches_give_the_value_of_the_whole(make, inputs, expected):
 def test_bad_input(metric, inputs, message):
     with pytest.raises(ValueError, match=message):
         metric.update(*inputs)
+
+
+def test_a_collection_keeps_apart_metrics_whose_first_values_agree():
+    sets = MetricCollection([Coverage(), SetSize()])
+    sets.update(SETS[:1], TARGET[:1])
+    sets.update(SETS[1:], TARGET[1:])
+    assert sets.compute() == pytest.approx({"Coverage": 3 / 5, "SetSize": 8 / 5})
+    intervals = MetricCollection([IntervalCoverage(), IntervalWidth()])
+    for width in (1.0, 5.0):
+        intervals.update(intervals=torch.tensor([[0, width]]), target=torch.tensor([0.5]))
+    assert intervals.compute() == {"IntervalCoverage": 1, "IntervalWidth": 3}

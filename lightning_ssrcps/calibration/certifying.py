@@ -5,15 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from lightning_ssrcps.calibration.arguments import Arrays, summarize_arrays
 from lightning_ssrcps.calibration.finding import check_seed, gather_evidence, make_goal, search
 from lightning_ssrcps.calibration.planning import estimate
-from lightning_ssrcps.calibration.summaries import summarize_arrays
 from lightning_ssrcps.caveats import Advice, Caveat
 from lightning_ssrcps.certificate import Certificate
 from lightning_ssrcps.certificate.profile import Profile
 from lightning_ssrcps.errors import warn
 from lightning_ssrcps.evidence import Evidence, Table
 from lightning_ssrcps.methods import get_method
+from lightning_ssrcps.sample_checks.copies import no_copies
 from lightning_ssrcps.sample_checks.drift import same_distribution
 from lightning_ssrcps.search.base import Finding, Goal
 from lightning_ssrcps.search.thresholds import as_tuple, rounded
@@ -32,7 +33,7 @@ NO_GUARANTEE = Caveat(
 )
 GUARANTEES = {"finite-sample": (), "asymptotic": (ASYMPTOTIC,), "none": (NO_GUARANTEE,)}
 # Each takes what was noted of the labeled and of the unlabeled outputs, and yields caveats.
-SAMPLE_CHECKS = (same_distribution,)
+SAMPLE_CHECKS = (same_distribution, no_copies)
 
 
 def certify(
@@ -72,13 +73,12 @@ def certify(
     """
     goal = make_goal(task, method, alpha, delta, delta_split)
     check_seed(seed)
-    tables = summarize_arrays(
-        task, goal.method, (logits, labels, imputed), (unlabeled_logits, unlabeled_imputed)
-    )
-    certificate, warnings = calibrate(task, goal, *tables, seed)
+    samples = Arrays(logits, labels, imputed), Arrays(unlabeled_logits, None, unlabeled_imputed)
+    labeled, unlabeled, columns = summarize_arrays(task, goal, *samples)
+    certificate, warnings = calibrate(task, goal, labeled, unlabeled, seed)
     for message in warnings:
         warn(message)
-    return certificate
+    return certificate.with_columns(columns)
 
 
 def calibrate(

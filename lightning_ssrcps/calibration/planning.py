@@ -9,8 +9,8 @@ import numpy as np
 
 from lightning_ssrcps.bounds.binomial import fewest_to_pass
 from lightning_ssrcps.bounds.checks import check_between
+from lightning_ssrcps.calibration.arguments import Arrays, summarize_arrays
 from lightning_ssrcps.calibration.finding import check_seed, gather_evidence, make_goal, search
-from lightning_ssrcps.calibration.summaries import summarize_arrays
 from lightning_ssrcps.evidence import Evidence
 from lightning_ssrcps.search.base import Goal, Support
 from lightning_ssrcps.tasks.base import Task
@@ -77,15 +77,13 @@ def plan(
     check_between("trials", trials, 0, math.inf)
     if slack is not None:
         check_between("slack", slack, 0, alpha - task.loss_kind.bounds[0])
-    tables = summarize_arrays(
-        task, goal.method, (logits, labels, imputed), (unlabeled_logits, unlabeled_imputed)
+    sample = Arrays(logits, labels, imputed)
+    labeled, unlabeled, columns = summarize_arrays(
+        task, goal, sample, Arrays(unlabeled_logits, None, unlabeled_imputed)
     )
-    if not len(tables[1]) and logits is not None:  # to tell what unlabeled data would add
-        tables = (
-            summarize_arrays(task, goal.method, (logits, labels, imputed), (logits, imputed))[0],
-            tables[1],
-        )
-    return estimate(task, goal, gather_evidence(task, goal, *tables), slack, trials, seed)
+    if not len(unlabeled):  # to tell what unlabeled data would add
+        labeled = sample.summary(task, goal.method, columns) if logits is not None else labeled
+    return estimate(task, goal, gather_evidence(task, goal, labeled, unlabeled), slack, trials, seed)
 
 
 def estimate(task: Task, goal: Goal, evidence: Evidence, slack: float | None, trials: int, seed: int) -> Plan:

@@ -45,31 +45,13 @@ def in_chunks(task: Task, outputs: Any, *others: Tensor | None) -> Iterator[tupl
     main = task.outputs.main_output(outputs)
     size = max(CHUNK // max(main[:1].numel(), 1), 1)
     for start in range(0, len(main), size):
-        yield start, *(_slice(values, slice(start, start + size)) for values in (outputs, *others))
-
-
-def summarize_arrays(
-    task: Task, method: Method, labeled: tuple[Any, Any, Any], unlabeled: tuple[Any, Any]
-) -> tuple[Table, Table]:
-    """Summaries of (outputs, labels, imputed) and of (outputs, imputed), as `certify` takes them."""
-    (outputs, labels, imputed), (other_outputs, other_imputed) = labeled, unlabeled
-    if outputs is None and labels is not None and other_outputs is None and task.outputs.optional:
-        outputs = labels
-    if (outputs is None) != (labels is None):
-        raise ValueError("Pass both `logits` and `labels`, or neither. The rest goes in `unlabeled_logits`.")
-    second = Table() if other_outputs is None else summarize(task, method, other_outputs, None, other_imputed)
-    first = (
-        Table()
-        if outputs is None
-        else summarize(task, method if len(second) else None, outputs, labels, imputed)
-    )
-    return first, second
+        yield start, *(take_rows(values, slice(start, start + size)) for values in (outputs, *others))
 
 
 def _profile(task: Task, outputs: Any, imputed: Tensor | None) -> Table:
     """A few numbers an example that show drift, a change of form, or probabilities given for logits."""
     rows = len(task.outputs.main_output(outputs))
-    suspect = task.outputs.looks_like_probabilities(_slice(outputs, slice(8)))
+    suspect = task.outputs.looks_like_probabilities(take_rows(outputs, slice(8)))
     return Table(
         {
             "features": task.outputs.features(outputs).float(),
@@ -100,7 +82,8 @@ def beside(outputs: Tensor, values: Any, what: str) -> Tensor | None:
     return tensor.to(outputs.device)
 
 
-def _slice(value: Any, rows: slice) -> Any:
+def take_rows(value: Any, rows: slice | Tensor) -> Any:
+    """Of a tensor, or of each in a tuple."""
     if isinstance(value, tuple):
-        return tuple(_slice(item, rows) for item in value)
+        return tuple(take_rows(item, rows) for item in value)
     return None if value is None else value[rows]

@@ -30,6 +30,8 @@ def upgrade(data: dict[str, Any]) -> dict[str, Any]:
     """A certificate's data in the present format. What an earlier format did not record is left empty."""
     if data["format_version"] == 1:
         data = _from_format_1(data)
+    if data["format_version"] == 2:
+        data = {"columns": None} | data | {"format_version": 3}
     return data
 
 

@@ -6,8 +6,11 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from lightning_ssrcps.sample_checks.drift import TAILS
+
 BINS = 16
 FEWEST_EXAMPLES = 2 * BINS  # with fewer, a bin would describe a single example
+FEWEST_IN_A_TAIL = 6
 MOST_EXAMPLES = 20_000  # more would take time, and add no precision that matters
 
 
@@ -51,7 +54,9 @@ def _edges(ordered: NDArray[np.float64]) -> NDArray[np.float64]:
     ordered = ordered[np.isfinite(ordered)]
     if not len(ordered):
         return ordered
-    quantiles = ordered[np.arange(1, BINS) * len(ordered) // BINS]
+    in_tails = (TAILS * len(ordered)).astype(int)
+    in_tails = in_tails[(in_tails >= FEWEST_IN_A_TAIL) & (TAILS < 1 / BINS)]
+    quantiles = ordered[np.r_[np.arange(1, BINS) * len(ordered) // BINS, in_tails, -in_tails]]
     above = np.searchsorted(ordered, quantiles, side="right")
     # A tie at the top has no neighbour above it, and takes the one below.
     gaps = np.where(above < len(ordered), above, np.searchsorted(ordered, quantiles, side="left"))

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
+import numpy as np
 import torch
 
 from lightning_ssrcps.bounds.checks import check_between
@@ -19,8 +20,9 @@ from lightning_ssrcps.search.thresholds import Cutoff, Threshold, as_tuple, is_e
 from lightning_ssrcps.tasks.base import Task
 from lightning_ssrcps.tasks.outputs.arrays import device_of, on_device
 from lightning_ssrcps.tasks.outputs.checks import is_captured
+from lightning_ssrcps.tasks.outputs.names import Names, columns_to_follow, logits_of, ordered
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MAX_JSON_SIZE = 4 * 2**20
 MOST_PRINTED = 32  # thresholds. There may be one for each of a thousand classes.
 
@@ -46,6 +48,7 @@ class Certificate:
             answers that differ from the full one, or alpha if that is greater.
         shared_over: what delta was divided by, so that it covers a choice among validations.
         classes: the width of the logits.
+        columns: the names of the outputs' columns, if they came as a data frame.
         probabilities: whether the calibration outputs looked like probabilities, if that was recorded.
         precision, fingerprint: the Trainer's precision and a hash of the weights, if a model was at hand.
         profile: a summary of the outputs, against which a `Monitor` looks for drift.
@@ -71,6 +74,7 @@ class Certificate:
     shared_over: int = 1
     seed: int = 0
     classes: int | None = None
+    columns: tuple[str, ...] | None = field(default=None, repr=False)
     probabilities: bool | None = field(default=None, repr=False)
     precision: str | None = None
     fingerprint: str | None = None
@@ -111,14 +115,24 @@ class Certificate:
 
     def predict(self, outputs: Any, *, generator: torch.Generator | None = None) -> Any:
         """Apply the rule to a model's outputs. Randomized scores draw from `generator`, or from torch's."""
+        outputs = logits_of(outputs)
         if is_captured() and not self.task.stepwise:
             parsed, refused = parse_in_graph(self.task, outputs)
             self.check_classes(self.task.outputs.classes(parsed))
             return predict_in_graph(self.task, parsed, refused, self.cutoff)
+        if not isinstance(outputs, torch.Tensor):
+            outputs = ordered(outputs, "outputs", columns=self.columns_for(outputs))
         parsed = self.task.outputs.parse(outputs)
         self.check_classes(self.task.outputs.classes(parsed))
         check_form(self.task, parsed, self.probabilities)
         return on_device(self.task.predict(parsed, self.cutoff, generator), device_of(outputs))
+
+    def columns_for(self, outputs: Any) -> Names:
+        """The order in which to take the columns of a data frame."""
+        return columns_to_follow(outputs) if self.columns is None else np.array(self.columns, dtype=object)
+
+    def with_columns(self, columns: Names) -> "Certificate":
+        return self if columns is None else replace(self, columns=tuple(columns))
 
     def check_classes(self, classes: int | None) -> None:
         if self.classes is not None and self.classes != classes:
@@ -165,12 +179,14 @@ class Certificate:
         return certificate.with_task(task)
 
     def __str__(self) -> str:
+        risk = f"{self.task.describe()} is at most {self.alpha:g}"
+        if any(caveat.code in ("blank_labels", "missing_targets") for caveat in self.caveats):
+            risk += ", going by the labels that are filled in"
         promise = (
-            f"with probability at least {100 * (1 - self.delta):.10g}% over the calibration data, "
-            f"{self.task.describe()} is at most {self.alpha:g}."
+            f"with probability at least {100 * (1 - self.delta):.10g}% over the calibration data, {risk}."
         )
         if not self.certified:
-            claim = f"Not certified: nothing shows that {self.task.describe()} is at most {self.alpha:g}."
+            claim = f"Not certified: nothing shows that {risk}."
         elif any(caveat.voids for caveat in self.caveats):
             claim = f"Not guaranteed: the test passed, but a caveat below voids the promise that {promise}"
         elif self.finite_sample:
@@ -224,6 +240,7 @@ def _read_fields(data: dict[str, Any]) -> dict[str, Any]:
         "task": decode(stored["task"]),
         "threshold": tuple(map(_number, threshold)) if isinstance(threshold, list) else _number(threshold),
         "cutoff": _read_cutoff(stored["cutoff"], isinstance(threshold, list)),
+        "columns": stored["columns"] and tuple(map(str, stored["columns"])),
         "caveats": _read_caveats(stored["caveats"], codes),
         "delivers": {name: _number(value) for name, value in stored["delivers"].items()},
         "profile": None if stored["profile"] is None else Profile.from_data(stored["profile"]),

@@ -1,30 +1,39 @@
 """The unlabeled outputs, and the way from them and some chosen labels to a certificate."""
 
+import math
 from collections.abc import Generator
 from typing import Any
 
 import numpy as np
+import scipy
 import torch
 from torch import Tensor
 
 from lightning_ssrcps.bounds.binomial import fewest_to_pass
 from lightning_ssrcps.calibration import calibrate
+from lightning_ssrcps.calibration.arguments import matched
 from lightning_ssrcps.calibration.certifying import PROBABILITIES, record
-from lightning_ssrcps.calibration.summaries import summarize
+from lightning_ssrcps.calibration.summaries import summarize, take_rows
 from lightning_ssrcps.caveats import Advice
 from lightning_ssrcps.certificate import Certificate
 from lightning_ssrcps.evidence import Column, Evidence, Table
 from lightning_ssrcps.labeling import disagreements, top_scores
+from lightning_ssrcps.labeling.counting import most_errors
 from lightning_ssrcps.search.base import Finding, Goal
 from lightning_ssrcps.tasks.base import Task
+from lightning_ssrcps.tasks.outputs.names import columns_to_follow, counts_from_zero, logits_of, row_names
 
 SMALL_POOL = 50  # a fifth of fewer rows would be no pilot
 NEARLY_ALL = 0.8  # a budget that covers this share of the pool leaves nothing to choose
+FAIR_CHANCE, GOOD_CHANCE = 2 / 3, 0.9  # of certifying anything
 
 
 class Pool:
     def __init__(self, task: Task, outputs: Any, goal: Goal, budget: int, seed: int) -> None:
         self.task, self.goal, self.budget, self.seed = task, goal, budget, seed
+        names, self.columns = row_names(logits_of(outputs)), columns_to_follow(outputs)
+        self.names = None if names is None or counts_from_zero(names) else names.astype(str)
+        (outputs,) = matched(task, outputs, self.columns)
         # A copy, since the user's array may be reused while the labels are awaited.
         self.outputs = _each(task.outputs.parse(outputs), lambda part: part.to("cpu", copy=True))
         self.summary = summarize(task, goal.method, self.outputs)
@@ -42,7 +51,7 @@ class Pool:
 
     def reduce(self, rows: Column, labels: Column) -> Table:
         """The table of these rows with their labels, which this checks."""
-        outputs = _each(self.outputs, lambda part: part[torch.from_numpy(rows)])
+        outputs = take_rows(self.outputs, torch.from_numpy(rows))
         outputs, filled = with_worst_cases(self.task, outputs, torch.from_numpy(labels))
         return summarize(self.task, None, outputs, filled).part("true")
 
@@ -83,16 +92,48 @@ class Pool:
             warnings.append(self._advice(labeled))
         return certificate, warnings
 
+    def poor_outlook(self) -> Advice | None:
+        """Words for a budget that is likely to fail, before anyone labels."""
+        alpha, delta = self.goal.alpha, self.goal.delta
+        if self.task.stepwise:  # it needs no labels
+            return None
+        if not self.task.search.can_choose_labels:
+            low, high = self.task.loss_kind.bounds
+            needed = fewest_to_pass((alpha - low) / (high - low), delta)
+            text = f"A budget of {self.budget:,} is too small: even a perfect model needs {needed:,} labels."
+            return Advice(text) if self.budget < needed else None
+
+        def chance(budget: int) -> float:
+            tested = int(top_scores.TESTED * budget)
+            return float(
+                scipy.stats.binom.cdf(most_errors(np.array(tested), alpha, delta), tested, alpha / 2)
+            )
+
+        if chance(self.budget) >= FAIR_CHANCE:
+            return None
+        enough = self.budget
+        while chance(enough) < GOOD_CHANCE:
+            enough = math.ceil(1.1 * enough)
+        return Advice(
+            f"A budget of {self.budget:,} may well certify nothing. If the top scores are wrong half as "
+            f"often as alpha allows, its chance is about {chance(self.budget):.0%}, and that of {enough:,} "
+            f"labels {GOOD_CHANCE:.0%}. Decide now, since a second try has a price."
+        )
+
     def _advice(self, labeled: int) -> Advice:
-        needed = fewest_to_pass(self.goal.alpha, self.goal.delta)
+        needed, delta = fewest_to_pass(self.goal.alpha, self.goal.delta), self.goal.delta
         if self.task.stepwise:
             remedy = "More unlabeled examples, or a larger alpha, would help most."
         elif self.budget < needed:
             remedy = f"Even a perfect model needs a budget of {needed:,}, so no labels were asked for."
         else:
-            remedy = (
-                f"Even a perfect model needs {needed:,} labels above the threshold. A larger budget or "
-                "alpha would help, or more unlabeled examples if few have high scores."
+            remedy = f"Even a perfect model needs {needed:,} labels above the threshold."
+        if labeled:
+            remedy += (
+                " Each try has its own chance of a false certificate, and these add up: after this one at "
+                f"delta={delta:g}, another at delta={delta / 5:g} leaves a promise at {1.2 * delta:g}, "
+                "whatever its certificate prints. So try once more at most, with a much larger budget and a "
+                "small delta. Keep every row in the pool, and reuse `answers` where a row is asked for again."
             )
         return Advice(
             f"Could not certify that {self.task.describe()} is at most {self.goal.alpha:g} from {labeled:,} "

@@ -1,7 +1,7 @@
 """`Labeling`: the questions, the answers, and keeping them between sittings."""
 
 import os
-from collections.abc import Generator
+from collections.abc import Generator, Mapping
 from numbers import Integral
 from pathlib import Path
 from typing import Any, Self
@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 import torch
 
+from lightning_ssrcps.calibration.arguments import matched
 from lightning_ssrcps.calibration.finding import check_seed, make_goal
 from lightning_ssrcps.certificate import Certificate
 from lightning_ssrcps.certificate.origin import Origin
@@ -21,9 +22,20 @@ from lightning_ssrcps.labeling.storage import Saved
 from lightning_ssrcps.search.base import Finding
 from lightning_ssrcps.tasks.base import Task
 from lightning_ssrcps.tasks.outputs.arrays import as_tensor
+from lightning_ssrcps.tasks.outputs.names import (
+    class_indices,
+    counts_from_zero,
+    ordered,
+    reorders_positions,
+    row_names,
+)
 
 MANY_SKIPS = 0.1  # a larger share is worth a warning, since -1 may have been meant for a class
 ROUNDING = 1e-3  # logits that are computed again may differ by this much
+KEEP_ROWS = (
+    "Keep the labeled rows among the unlabeled ones. They were chosen for being hard, so a certificate from "
+    "the rest alone would be false."
+)
 
 
 class Labeling:
@@ -61,14 +73,14 @@ class Labeling:
         seed: int = 0,
     ) -> None:
         self._start(task, unlabeled_logits, check_options(task, budget, alpha, delta, seed))
-        self._say_if_random()
+        self._say_what_to_expect()
 
     @classmethod
     def of_model(cls, task: Task, outputs: Any, options: dict[str, Any], ids: Column, origin: Origin) -> Self:
         """For `SSRCPSCallback.labeling`. The user knows the rows by `ids`, which ascend."""
         labeling = cls.__new__(cls)
         labeling._start(task, outputs, options, ids, origin)
-        labeling._say_if_random()
+        labeling._say_what_to_expect()
         return labeling
 
     def ask(self) -> Column:
@@ -80,11 +92,21 @@ class Labeling:
 
         None, NaN or a class of -1 skips a row, which then counts as the worst case. If any label is refused,
         none is kept.
+
+        Args:
+            labels: one for each row, or a dict or a pandas Series whose keys say which rows they are for.
+            rows: numbers that `ask` gave in this round.
         """
         if self.done:
             raise RuntimeError("This labeling is done, and asks for no more labels. Read its `certificate`.")
         places = self._open_rows() if rows is None else self._places(rows)
-        values = as_tensor(labels, "labels").cpu()
+        names, columns = row_names(labels), self._pool.columns
+        if names is not None and rows is not None and row_names(rows) is not None:
+            labels = ordered(labels, "labels", row_names(rows), columns)
+        elif names is not None:
+            places = self._places_by_name(names, places, isinstance(labels, Mapping), rows is not None)
+            labels = ordered(labels, "labels", names, columns)
+        values = as_tensor(class_indices(labels, columns), "labels").cpu()
         if values.shape[:1] != places.shape:
             raise ValueError(
                 f"Expected a label for each of {len(places):,} rows, got shape {list(values.shape)}. To "
@@ -161,7 +183,10 @@ class Labeling:
         for name, value in self._options.items():
             if options[name] != value:
                 return f"{name} {value}"
-        given, own = task.outputs.parse(outputs).cpu(), self._pool.outputs
+        given, own = (
+            task.outputs.parse(matched(task, outputs, self._pool.columns)[0]).cpu(),
+            self._pool.outputs,
+        )
         if given.shape != own.shape or not torch.allclose(given.to(own.dtype), own, atol=ROUNDING):
             return "other examples or another model"
         return None
@@ -188,6 +213,7 @@ class Labeling:
 
     def __setstate__(self, saved: Saved) -> None:
         self._start(saved.task, saved.outputs, saved.options, saved.ids, saved.origin)
+        self._pool.names, self._pool.columns = saved.names, saved.columns
         for number, rows in enumerate(saved.rounds, 1):
             if self.done or self.round != number or not np.array_equal(rows, self._rounds[-1]):
                 raise ValueError(
@@ -206,7 +232,11 @@ class Labeling:
         if skipped:
             text += f", and {skipped:,} rows were skipped"
         if self.done:
-            return f"Labeling is done: {text}."
+            return (
+                f"Labeling is done: {text}. {KEEP_ROWS}"
+                if self._pool.chooses
+                else f"Labeling is done: {text}."
+            )
         return f"Labeling, round {self.round}: {text}. {len(self._open_rows()):,} rows await labels."
 
     def _start(
@@ -230,12 +260,14 @@ class Labeling:
         self._questions: Generator[Column, Table, Finding | None] | None = None
         self._next_round({})
 
-    def _say_if_random(self) -> None:
+    def _say_what_to_expect(self) -> None:
         if not self._pool.task.search.can_choose_labels:
             warn(
                 "Labeling asks for a random sample, since any example may bear on this task's risk. It "
                 "chooses rows only for early exit, cascades, precision and abstention."
             )
+        if not self.done and (outlook := self._pool.poor_outlook()):
+            warn(outlook)
 
     def _next_round(self, answers: dict[int, Column]) -> None:
         """Keep answers that complete a round, and go on. If this is interrupted, they can be given again."""
@@ -266,7 +298,7 @@ class Labeling:
             )
         if self.origin is not None:
             certificate = self.origin.stamp(certificate, self._options["delta"])
-        return certificate, warnings
+        return certificate.with_columns(self._pool.columns), warnings
 
     def _open_rows(self) -> Column:
         asked = [] if self.done else self._rounds[-1].tolist()
@@ -287,6 +319,31 @@ class Labeling:
             raise ValueError("`rows` holds a row twice. Give one label for each.")
         return np.array([place_of[number] for number in numbers.tolist()], dtype=np.int64)
 
+    def _places_by_name(self, names: Column, places: Column, is_dict: bool, chosen: bool) -> Column:
+        """The rows that an index means. It may hold row numbers, or the names that the outputs' rows had."""
+        asked, own_names = places if chosen else self._rounds[-1], self._pool.names
+        readings, most_known = [], 0
+        for known, given in [(self._ids, names), (own_names, names.astype(str))]:
+            if known is not None:
+                place_of = dict(zip(known[asked].tolist(), asked.tolist(), strict=True))
+                found = [place_of.get(name, -1) for name in given.tolist()]
+                most_known = max(most_known, len(found) - found.count(-1))
+                if -1 not in found and len(place_of) == len(asked):
+                    readings.append(found)
+        if not is_dict and len(names) == len(places) and counts_from_zero(names):
+            readings.append(places.tolist())  # pandas made this index up
+        elif not readings and not is_dict and 2 * most_known < len(names) and not reorders_positions(names):
+            readings.append(places.tolist())  # it is some other table's, and says nothing of these rows
+
+        if not readings and not (reorders_positions(names) and len(names) == len(places)):
+            self._places(names)  # which names a row that was not asked for
+        if not readings or any(other != readings[0] for other in readings):
+            raise ValueError(
+                "The labels' index could mean the row numbers that `ask` gave, or something else. Pass "
+                "`tell(labels.to_numpy(), rows=...)`, with the number of each label's row."
+            )
+        return self._places(self._ids[readings[0]])
+
     def _labels_of(self, rows: Any) -> Column:
         return np.array([self._answers[row] for row in rows])
 
@@ -298,7 +355,15 @@ class Labeling:
     def _saved(self) -> Saved:
         pool = self._pool
         return Saved(
-            pool.task, self._options, pool.outputs, self._ids, self.origin, self._rounds, self._answers
+            pool.task,
+            self._options,
+            pool.outputs,
+            self._ids,
+            self.origin,
+            self._rounds,
+            self._answers,
+            pool.names,
+            pool.columns,
         )
 
 

@@ -11,11 +11,11 @@ import numpy as np
 import torch
 
 from lightning_ssrcps.certificate.origin import Origin
+from lightning_ssrcps.certificate.record import FORMAT_VERSION
 from lightning_ssrcps.certificate.task_json import decode, encode
 from lightning_ssrcps.evidence import Column
 from lightning_ssrcps.tasks.base import Task
-
-FORMAT_VERSION = 2  # in step with the certificate's
+from lightning_ssrcps.tasks.outputs.names import Names
 
 
 @dataclass
@@ -27,6 +27,7 @@ class Saved:
         ids: the number by which the user knows each row of `outputs`.
         rounds: the rows that each round asked for.
         answers: the label of each row that has one, with NaN or -1 where it was skipped.
+        names, columns: the index and the columns of outputs that came as a data frame. Format 2 has neither.
     """
 
     task: Task
@@ -36,6 +37,8 @@ class Saved:
     origin: Origin | None
     rounds: list[Column]
     answers: dict[int, Column]
+    names: Names = None
+    columns: Names = None
 
     def write(self, file: BinaryIO) -> None:
         is_tuple = isinstance(self.outputs, tuple)
@@ -50,6 +53,9 @@ class Saved:
         }
         arrays: dict[str, Any] = {f"outputs_{index}": part.numpy() for index, part in enumerate(parts)}
         arrays |= {"rows": self.ids[list(self.answers)], "labels": np.array(list(self.answers.values()))}
+        for key, names in (("names", self.names), ("columns", self.columns)):
+            if names is not None:
+                arrays[key] = names.astype(str)
         np.savez(file, header=json.dumps(header), ids=self.ids, **arrays)
 
     @staticmethod
@@ -79,4 +85,6 @@ def _read(header: dict[str, Any], archive: Any) -> Saved:
         header["origin"] and Origin.from_data(header["origin"]),
         [np.array(rows, dtype=np.int64) for rows in header["rounds"]],
         dict(zip(np.searchsorted(ids, archive["rows"]).tolist(), archive["labels"], strict=True)),
+        archive.get("names"),
+        archive["columns"].astype(object) if "columns" in archive else None,
     )

@@ -27,6 +27,7 @@ from lightning_ssrcps.tasks.threshold import ThresholdTask
 TEST = "the exact test on chosen labels"
 PILOT_PARTS = 5
 SCOUTING = 0.1  # the share of the budget for each round on the pilot
+TESTED = 1 - 2 * SCOUTING  # the share that is usually left for the test
 COMMON = 0.25  # where more than this share of the examples will be selected, one round of scouting will do
 MANY_ERRORS = 10  # a test that expects fewer is too coarse to be cut into two rounds
 HEAD_START = 0.3  # in log-odds of rank. The forecast misses the chances to fail between two bins' edges.

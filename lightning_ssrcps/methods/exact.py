@@ -1,15 +1,16 @@
 """Tests on the labels alone that can only get harder as a loss grows."""
 
 import math
+from typing import Any
 
 import numpy as np
 import scipy
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from lightning_ssrcps.bounds.checks import Array
 
 
-def exact_test(loss: Array, alpha: float, delta: float) -> bool:
+def exact_test(loss: NDArray[Any], alpha: float, delta: float) -> bool:
     """Clopper-Pearson for losses of 0 or 1, with the part of delta that it leaves unspent put to use."""
     errors = np.flatnonzero(loss)
     clean = errors[0] if len(errors) else len(loss)

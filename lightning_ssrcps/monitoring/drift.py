@@ -7,9 +7,12 @@ import numpy as np
 
 from lightning_ssrcps.bounds.checks import Array
 from lightning_ssrcps.certificate.profile import Profile
+from lightning_ssrcps.evidence import Column
+from lightning_ssrcps.sample_checks.drift import surprise
 
 BLOCKS = (100, 400, 1600, 6400)  # a short block shows a gross change soon, and a long one a slight change
-SLIGHTEST = 0.05  # a smaller distance is not reported, however sure it is
+# A smaller change is not reported, however sure it is: this distance, or this ratio of two rare shares.
+SLIGHTEST, SLIGHTEST_RATIO = 0.05, 1.4
 
 
 @dataclass
@@ -31,10 +34,9 @@ class DriftWatch:
         return max(self.scores)
 
     def update(self, features: Array, profile: Profile, false_alarm: float) -> None:
-        shares = np.concatenate([np.empty(0), *profile.shares])
-        pairs = zip(features.T, profile.edges, strict=True)
+        pairs = zip(features.T, profile.edges, strict=False)  # an earlier release noted fewer features
         is_below = np.hstack([column[:, None] <= np.array(edges) for column, edges in pairs])
-        below = np.array(self.below or np.zeros((len(BLOCKS), len(shares))), dtype=np.int64)
+        below = np.array(self.below or np.zeros((len(BLOCKS), is_below.shape[1])), dtype=np.int64)
         while len(is_below):
             room = BLOCKS[0] - self.rows % BLOCKS[0]  # every block ends where a shortest one does
             part, is_below = is_below[:room], is_below[room:]
@@ -42,17 +44,22 @@ class DriftWatch:
             self.rows += len(part)
             for index, length in enumerate(BLOCKS):
                 if self.rows % length == 0:
-                    distance = float(np.abs(below[index] / length - shares).max(initial=0))
-                    self.scores[index] = distance / _allowed(
-                        profile, length, self.rows // length, false_alarm
-                    )
+                    number = self.rows // length
+                    self.scores[index] = _score(below[index], length, number, profile, false_alarm)
                     below[index] = 0
             if self.found_at is None and self.score > 1:
                 self.found_at = self.rows
         self.below = below.tolist()
 
 
-def _allowed(profile: Profile, length: int, number: int, false_alarm: float) -> float:
-    """The two-sample Kolmogorov-Smirnov bound. Block k gets 1 / (k (k + 1)) of the level, which sums to 1."""
-    level = false_alarm / (len(profile.edges) * len(BLOCKS) * number * (number + 1))
-    return max(math.sqrt(math.log(2 / level) / 2 * (1 / length + 1 / profile.examples)), SLIGHTEST)
+def _score(below: Column, length: int, number: int, profile: Profile, false_alarm: float) -> float:
+    """How far a block is from the profile, in its bulk or in a tail, where 1 is more than chance allows."""
+    shares, size = np.concatenate([np.empty(0), *profile.shares]), profile.examples
+    if not len(shares):
+        return 0.0
+    # Block k gets 1 / (k (k + 1)) of the level, which sums to 1. Each of the two tests gets half of that.
+    level = false_alarm / (2 * len(BLOCKS) * number * (number + 1))
+    kolmogorov = math.sqrt(math.log(2 * len(profile.edges) / level) / 2 * (1 / length + 1 / size))
+    bulk = np.abs(below / length - shares).max() / max(kolmogorov, SLIGHTEST)
+    tails = surprise(below, length, shares * size, size, SLIGHTEST_RATIO).max()
+    return float(max(bulk, math.sqrt(max(tails, 0) / math.log(2 * len(shares) / level))))

@@ -3,7 +3,9 @@
 import json
 import math
 import os
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,9 +14,11 @@ import torch
 from torch import Tensor
 
 from lightning_ssrcps.bounds.checks import Array, check_between
-from lightning_ssrcps.calibration.summaries import beside, in_chunks
+from lightning_ssrcps.calibration.arguments import matched
+from lightning_ssrcps.calibration.summaries import beside, in_chunks, take_rows
 from lightning_ssrcps.certificate import Certificate
-from lightning_ssrcps.errors import rows_from
+from lightning_ssrcps.errors import RowError, rows_from
+from lightning_ssrcps.evidence import Column
 from lightning_ssrcps.files import atomic_write
 from lightning_ssrcps.monitoring.betting import Bet
 from lightning_ssrcps.monitoring.drift import DriftWatch
@@ -100,10 +104,12 @@ class Monitor:
 
         Args:
             outputs: as `certificate.predict` takes them. For early exit, the logits of every step.
-            labels: of a random sample of the examples in service. Give each example's label once.
+            labels: of a random sample of the examples in service. Give each example's label once. A row
+                with NaN or None counts as unlabeled.
             again: these outputs were given before without labels, so they must not count twice for drift.
         """
         task, state = self.certificate.task, self._state
+        outputs, labels = matched(task, outputs, self.certificate.columns_for(outputs), labels=labels)
         parsed = task.outputs.parse(outputs)
         self.certificate.check_classes(task.outputs.classes(parsed))
         labels = beside(task.outputs.main_output(parsed), labels, "labels")
@@ -111,18 +117,15 @@ class Monitor:
             parts = []
             for start, chunk, truth in in_chunks(task, parsed, labels):
                 with rows_from(start):
-                    parts.append(
-                        (task.outputs.features(chunk).float().numpy(force=True), self._watched(chunk, truth))
-                    )
-        for features, watched in parts:
-            if watched is not None:
-                self._bet("disagreement" if labels is None else "risk", watched)
+                    parts.append(self._observe(chunk, truth))
+        for features, labeled, watched in parts:
+            for kind, losses in watched.items():
+                self._bet(kind, losses)
             if self.certificate.profile is not None and not again:
                 state.drift.update(features, self.certificate.profile, self.false_alarm)
                 state.drift_history.add(state.examples + len(features) - 1, np.array([state.drift.score]))
             state.examples += len(features)
-            if labels is not None:
-                state.labeled += len(features)
+            state.labeled += labeled
 
     def history(self) -> dict[str, tuple[Array, Array]]:
         """Counts of examples, and the "evidence" and "drift" around each. Either is reported once it is 1."""
@@ -188,12 +191,18 @@ class Monitor:
             lines.append("Disagreement: not watched, since this certificate does not record a bound on it.")
         return "\n".join(lines)
 
-    def _watched(self, outputs: Any, labels: torch.Tensor | None) -> Watched | None:
+    def _observe(self, outputs: Any, labels: Tensor | None) -> tuple[Array, int, dict[str, Watched]]:
+        """The rows' features, how many have a label, and the losses to bet on, by their kind."""
+        certificate, watched = self.certificate, {}
+        features = certificate.task.outputs.features(outputs).float().numpy(force=True)
+        has_label = np.zeros(len(features), dtype=bool)
         if labels is not None:
-            return risks(self.certificate, outputs, labels)
-        if relies_on_agreement(self.certificate):
-            return disagreements(self.certificate, outputs)
-        return None
+            has_label = ~labels.isnan().reshape(len(labels), -1).all(dim=1).numpy(force=True)
+        if has_label.any():
+            watched["risk"] = _of_rows(has_label, partial(risks, certificate), outputs, labels)
+        if not has_label.all() and relies_on_agreement(certificate):
+            watched["disagreement"] = _of_rows(~has_label, partial(disagreements, certificate), outputs)
+        return features, int(has_label.sum()), watched
 
     def _bet(self, kind: str, watched: Watched) -> None:
         state, counted = self._state, ~np.isnan(watched.losses)
@@ -241,3 +250,17 @@ def disagreements(certificate: Certificate, outputs: Any) -> Watched:
         assert certificate.disagreement is not None
         return Watched(losses[:, -1:], [Promise(words, certificate.disagreement)])
     return Watched(losses, [Promise(words, certificate.alpha)] * losses.shape[1])
+
+
+def _of_rows(chosen: Column, watch: Callable[..., Watched], *values: Any) -> Watched:
+    """The losses of some rows, in their places among all. The others do not count."""
+    if chosen.all():
+        return watch(*values)
+    try:
+        watched = watch(*(take_rows(part, torch.from_numpy(chosen)) for part in values))
+    except RowError as error:
+        error.row = int(np.flatnonzero(chosen)[error.row])
+        raise
+    losses = np.full((len(chosen), len(watched.promises)), np.nan)
+    losses[chosen] = watched.losses
+    return Watched(losses, watched.promises)

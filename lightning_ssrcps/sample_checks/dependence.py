@@ -40,9 +40,9 @@ def serial_caveats(errors: Array, targets: Array, predictions: Array) -> list[Ca
         if correlation > max(MIN_CORRELATION, z * noise):
             text = (
                 f"The errors of neighbouring labeled examples are correlated ({correlation:.2f}), as in a "
-                "time series. The guarantee needs independent examples, so this voids it. Calibrate on rows "
-                "that are far apart, or on one row of each series. Shuffling hides the dependence, and does "
-                "not remove it."
+                "time series. The guarantee needs independent examples, so this voids it. Pass each row's "
+                "series as `units`, or calibrate on rows that are far apart. Shuffling hides the dependence, "
+                "and does not remove it."
             )
             return [Caveat("serial_correlation", text)]
     return []

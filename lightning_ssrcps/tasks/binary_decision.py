@@ -47,6 +47,11 @@ class BinaryLogits(Outputs):
     def looks_like_probabilities(self, outputs: Tensor) -> bool:
         return in_unit_range(outputs)
 
+    def features(self, outputs: Tensor) -> Tensor:
+        """With two logits, only their difference shows how many examples would be flagged."""
+        usual = super().features(outputs)
+        return usual if outputs.shape[1] == 1 else torch.cat([usual, _log_odds(outputs)[:, None]], dim=1)
+
 
 @dataclass(frozen=True)
 class BinaryDecision(ThresholdTask):

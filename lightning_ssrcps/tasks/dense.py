@@ -135,9 +135,9 @@ class DenseSets(ShareTask):
         return {"set_size": mean_size(evidence.true.part("sizes"), self.level(threshold))}
 
     def reduce(self, outputs: Tensor, labels: Tensor) -> Table:
-        labels, counted = self._read(outputs, labels)
-        sketch = sketches.by_rank(self._scores_of(outputs, labels), counted)
-        return Table({**sketch_table(*sketch).columns, **self._notes(outputs, counted)})
+        indices, counted = self._read(outputs, labels)
+        sketch = sketches.by_rank(self._scores_of(outputs, indices), counted)
+        return Table({**sketch_table(*sketch).columns, **self._notes(outputs, labels, counted)})
 
     def impute(self, outputs: Tensor, imputed: Tensor | None) -> Tensor:
         if imputed is not None and not imputed.is_floating_point():
@@ -159,7 +159,7 @@ class DenseSets(ShareTask):
         return positions.shares(missed.sum(dim=1), counted.sum(dim=1))[:, None]
 
     def review(self, evidence: Evidence) -> list[Caveat]:
-        return positions.padding_caveats(evidence.part("padding"))
+        return positions.label_caveats(evidence)
 
     # For PerClass
 
@@ -167,12 +167,15 @@ class DenseSets(ShareTask):
         return self
 
     def reduce_by_class(self, outputs: Tensor, labels: Tensor) -> Table:
-        labels, counted = self._read(outputs, labels)
+        indices, counted = self._read(outputs, labels)
         classes = self.outputs.classes(outputs)
-        rows = labels + classes * torch.arange(len(labels), device=labels.device)[:, None]
-        present, sketch = sketches.by_rank_in_parts(self._scores_of(outputs, labels), rows, counted)
+        rows = indices + classes * torch.arange(len(labels), device=indices.device)[:, None]
+        present, sketch = sketches.by_rank_in_parts(self._scores_of(outputs, indices), rows, counted)
         return Table(
-            {**sketches.by_class(sketch, len(labels), present, classes), **self._notes(outputs, counted)}
+            {
+                **sketches.by_class(sketch, len(labels), present, classes),
+                **self._notes(outputs, labels, counted),
+            }
         )
 
     def surrogate_by_class(self, outputs: Tensor, imputed: Tensor | None) -> Table:
@@ -202,7 +205,7 @@ class DenseSets(ShareTask):
         scores = scores.clamp_(-LARGE, LARGE)
         return scores.sub_(scores.abs().add_(1), alpha=ROUNDING)
 
-    def _notes(self, outputs: Tensor, counted: Tensor) -> dict[str, Table]:
+    def _notes(self, outputs: Tensor, labels: Tensor, counted: Tensor) -> dict[str, Any]:
         """What `delivers` and `review` read."""
         logits = self.outputs.flat(outputs)
         live = _live(logits)
@@ -219,7 +222,11 @@ class DenseSets(ShareTask):
         weight = sketch.weight * (real / real.sum(dim=1, keepdim=True).clamp(min=1)).reshape(-1, 1)
         columns = {"score": sketch.score, "weight": weight, "class": classes.int()}
         sizes = Table({name: column.reshape(len(logits), -1) for name, column in columns.items()})
-        return {"sizes": sizes, "padding": positions.padding_table(live, counted)}
+        return {
+            "sizes": sizes,
+            "padding": positions.padding_table(live, counted),
+            "blank": positions.blank_shares(labels, live),
+        }
 
     def _expect(self, outputs: Tensor, imputed: Tensor | None) -> tuple[Tensor, Tensor, Table]:
         """At a sample of positions, every class's score and the imputer's probability for it."""

@@ -104,6 +104,8 @@ class MultiLabel(ShareTask):
         return Grid(pilots.fifth_of_labels) if self.control == "fdr" else super().search
 
     def describe(self) -> str:
+        if self.control == "fdr" and self.ignore_index is not None:
+            return f"{RISKS['fdr']}, among those whose label is not ignored,"
         if self.control == "fdr":
             return RISKS["fdr"]
         if self.count_empty:
@@ -145,7 +147,7 @@ class MultiLabel(ShareTask):
         else:  # counted from the top, and rounded so that the FDR can only come out too high
             found = sketches.by_rank(-scores, positive, overcount=False)
             table = _discoveries(found, sketches.by_rank(-scores, counted & ~positive), counted.any(dim=1))
-        return Table({**table.columns, **self._notes(outputs, counted)})
+        return Table({**table.columns, **self._notes(outputs, labels, counted)})
 
     def impute(self, outputs: Tensor, imputed: Tensor | None) -> Tensor:
         return self._belief(outputs, imputed) > 0.5
@@ -184,7 +186,7 @@ class MultiLabel(ShareTask):
         return losses[:, None]
 
     def review(self, evidence: Evidence) -> list[Caveat]:
-        return positions.padding_caveats(evidence.part("padding"))
+        return positions.label_caveats(evidence)
 
     def candidates(self, pilot: Table, n: int, goal: Goal) -> Array:
         grid = super().candidates(pilot, n, goal)
@@ -206,7 +208,9 @@ class MultiLabel(ShareTask):
     def reduce_by_class(self, outputs: Tensor, labels: Tensor) -> Table:
         positive, counted = self._read(outputs, labels)
         sketch = sketches.by_rank(_class_rows(self.scores(outputs)), _class_rows(positive))
-        return Table({**sketches.by_class(sketch, len(outputs)), **self._notes(outputs, counted.flatten(1))})
+        return Table(
+            {**sketches.by_class(sketch, len(outputs)), **self._notes(outputs, labels, counted.flatten(1))}
+        )
 
     def surrogate_by_class(self, outputs: Tensor, imputed: Tensor | None) -> Table:
         sketch = _expected_positives(_class_rows(outputs), _class_rows(self._belief(outputs, imputed)))
@@ -222,7 +226,7 @@ class MultiLabel(ShareTask):
     def _read(self, outputs: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
         return positions.binary_labels(labels.to(outputs.device), outputs.shape, self.ignore_index)
 
-    def _notes(self, outputs: Tensor, counted: Tensor) -> dict[str, Table]:
+    def _notes(self, outputs: Tensor, labels: Tensor, counted: Tensor) -> dict[str, Any]:
         """What `delivers` and `review` read."""
         flat = outputs.flatten(1)
         # Every so many entries will do for an estimate. An odd step does not fall in with even image sizes.
@@ -230,7 +234,12 @@ class MultiLabel(ShareTask):
         places, sketch = sketches.from_the_top(self.scores(flat[:, ::step]))
         classes = places * step // (flat.shape[1] // outputs.shape[1])
         sizes = Table({"score": sketch.score, "weight": sketch.weight * step, "class": classes.int()})
-        return {"sizes": sizes, "padding": positions.padding_table(flat > -math.inf, counted)}
+        live = flat > -math.inf
+        return {
+            "sizes": sizes,
+            "padding": positions.padding_table(live, counted),
+            "blank": positions.blank_shares(labels, live),
+        }
 
     def _belief(self, outputs: Tensor, imputed: Tensor | None) -> Tensor:
         """The imputer's probability that each label is positive."""

@@ -280,3 +280,32 @@ def test_the_advice_and_the_planner_point_to_it_where_it_helps():
         certify(BinaryDecision("recall"), logits[:100], labels[:100], logits[100:3000])
     assert ["Labeling" in message for message in messages if "Could not" in message] == [True, False]
     assert "Labeling" in str(plan(PRECISION, logits[:500], labels[:500], trials=3))
+
+
+def test_a_subclass_skips_as_its_parent_unless_it_has_another_loss():
+    class Renamed(SelectiveClassification):
+        def describe(self):
+            return "my error rate"
+
+    class Lenient(SelectiveClassification):
+        def loss(self, table, threshold):
+            return super().loss(table, threshold) * (table["confidence"] > 0.3)
+
+    logits, labels = classifier(3000)
+    labels = np.where(np.arange(3000) % 50, labels, None)
+    expected = chosen(SelectiveClassification(), logits, labels, budget=300)
+    assert chosen(Renamed(), logits, labels, budget=300).cutoff == expected.cutoff
+    with pytest.raises(ValueError, match="Lenient has no worst case"):
+        chosen(Lenient(), logits, labels, budget=300)
+
+
+def test_a_doubtful_budget_is_named_before_any_label_and_a_retry_has_its_price():
+    logits, _ = detector(20_000)
+    with recorded() as said:
+        Labeling(PRECISION, logits, budget=300)
+    assert said == []
+    with pytest.warns(CertificateWarning, match="budget of 50 may well certify nothing"):
+        labeling = Labeling(PRECISION, logits, budget=50)
+    answered(labeling, np.zeros(20_000))
+    with pytest.warns(CertificateWarning, match="another at delta=0.02 leaves a promise at 0.12"):
+        assert not labeling.certificate.certified

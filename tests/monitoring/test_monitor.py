@@ -157,3 +157,17 @@ def test_a_bad_batch_or_state_is_refused_and_changes_nothing(tmp_path):
     with pytest.raises(ValueError, match="another certificate"):
         Monitor(replace(SETS, threshold=0.5)).load_state_dict(before)
     assert monitor.state_dict() == before
+
+
+def test_rows_with_nan_for_a_label_count_as_unlabeled():
+    logits, labels = classifier(1400)
+    certificate = certify(PredictionSets(), logits[:1000], labels[:1000])
+    wrong = np.where(np.arange(400) % 4, np.nan, (labels[1000:] + 1) % 5)
+    mixed, only_labeled = Monitor(certificate), Monitor(certificate)
+    mixed.update(logits[1000:], wrong)
+    only_labeled.update(logits[1000::4], wrong[::4])
+    assert mixed.alarm_at == 4 * only_labeled.alarm_at - 3
+    assert "400 examples, 100 of them with labels" in str(mixed)
+    wrong[8] = 9
+    with pytest.raises(ValueError, match="row 8"):
+        mixed.update(logits[1000:], wrong)

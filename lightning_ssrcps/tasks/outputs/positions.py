@@ -131,7 +131,7 @@ def shares(part: Tensor, whole: Tensor) -> Array:
 
 
 def padding_table(live: Tensor, counted: Tensor) -> Table:
-    """What `padding_caveats` reads, from the positions not marked as padding and those that count."""
+    """What `label_caveats` reads, from the positions not marked as padding and those that count."""
     columns = {
         "size": torch.full((len(live),), live.shape[1]),
         "marked": ~(live[:, 0] & live[:, -1]),
@@ -140,7 +140,7 @@ def padding_table(live: Tensor, counted: Tensor) -> Table:
     return Table(columns)
 
 
-def padding_caveats(evidence: Evidence) -> list[Caveat]:
+def _padding_caveats(evidence: Evidence) -> list[Caveat]:
     """A surrogate must be one function of the input in both samples. Padding that is not marked enters it,
     so it must be alike in both.
     """
@@ -165,3 +165,24 @@ def _label_shapes(logits: Sequence[int], class_dim: int) -> list[tuple[int, ...]
     """Labels have the logits' shape without the classes, or with 1 in their place."""
     dim = class_dim % len(logits)
     return [(*logits[:dim], *logits[dim + 1 :]), (*logits[:dim], 1, *logits[dim + 1 :])]
+
+
+def blank_shares(labels: Tensor, live: Tensor) -> Tensor:
+    """The share of each example's positions, padding aside, whose label is NaN."""
+    if not labels.is_floating_point():
+        return torch.zeros(len(labels))
+    blank = labels.to(live.device).isnan().reshape(live.shape) & live
+    return blank.sum(dim=1) / live.sum(dim=1).clamp(min=1)
+
+
+def label_caveats(evidence: Evidence) -> list[Caveat]:
+    """For tables with a part "padding", and among the labeled a column "blank"."""
+    caveats = _padding_caveats(evidence.part("padding"))
+    if len(evidence.true) and (blank := float(evidence.true["blank"].mean())):
+        text = (
+            f"{100 * blank:.3g}% of the labels are blank, as NaN. The promise is about the "
+            f"{100 * (1 - blank):.3g}% that are filled in, and the risk among all may be far higher. If a "
+            "blank means no, fill in 0."
+        )
+        caveats.append(Caveat("blank_labels", text))
+    return caveats
