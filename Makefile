@@ -18,7 +18,7 @@ test: $(VENV)/.dev
 
 # The tests that try to break the guarantee, with 20 times the trials.
 test-long: $(VENV)/.dev
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --long tests/bounds tests/labeling tests/methods tests/search tests/tasks $(ARGS)
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --long tests/bounds tests/calibration tests/labeling tests/methods tests/sample_checks tests/search tests/tasks $(ARGS)
 
 # It downloads an old torch, which takes several GB on Linux.
 test-lowest:

@@ -42,6 +42,9 @@ class Table:
         prefix = f"{name}/"
         return Table({k.removeprefix(prefix): v for k, v in self.columns.items() if k.startswith(prefix)})
 
+    def without(self, name: str) -> "Table":
+        return Table({key: column for key, column in self.columns.items() if not key.startswith(f"{name}/")})
+
     @staticmethod
     def join(tables: Sequence["Table"]) -> "Table":
         """Stack tables. A column that is narrower in some, as with shorter sequences, is padded with 0."""
@@ -67,6 +70,10 @@ class Evidence:
     true: Table  # labeled examples, with their true labels
     imputed: Table = field(default_factory=Table)  # the same examples, with imputed labels
     unlabeled: Table = field(default_factory=Table)  # unlabeled examples, with imputed labels
+
+    @property
+    def tables(self) -> tuple[Table, Table, Table]:
+        return self.true, self.imputed, self.unlabeled
 
     @property
     def inputs(self) -> Table:

@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from lightning_ssrcps.bounds.checks import Array
+from lightning_ssrcps.calibration.sampling import sampling_columns
 from lightning_ssrcps.calibration.summaries import beside, summarize
 from lightning_ssrcps.evidence import Table
 from lightning_ssrcps.methods.base import Method
-from lightning_ssrcps.search.base import Goal
+from lightning_ssrcps.search.base import Design, Goal
 from lightning_ssrcps.tasks.base import Task
 from lightning_ssrcps.tasks.outputs.names import (
     Names,
@@ -89,14 +90,30 @@ class Arrays:
     outputs: Any = None
     labels: Any = None
     imputed: Any = None
+    units: Any = None
+    weights: Any = None
 
-    def summary(self, task: Task, method: Method | None, columns: Names) -> Table:
+    def summary(self, task: Task, method: Method | None, design: Design, columns: Names) -> Table:
         if self.outputs is None:
+            if self.units is not None or self.weights is not None:
+                raise ValueError(
+                    "There are units or weights for a sample that has no outputs. Those of "
+                    "`unlabeled_logits` go in `unlabeled_units` and `unlabeled_weights`."
+                )
             return Table()
-        outputs, labels, imputed = matched(
-            task, self.outputs, columns, labels=self.labels, imputed=self.imputed
+        outputs, labels, imputed, units, weights = matched(
+            task,
+            self.outputs,
+            columns,
+            labels=self.labels,
+            imputed=self.imputed,
+            units=self.units,
+            weights=self.weights,
         )
-        return summarize(task, method, outputs, labels, imputed)
+        table = summarize(task, method, outputs, labels, imputed)
+        return Table(
+            {**table.columns, "sampling": sampling_columns(design, len(table), units, weights, labels)}
+        )
 
 
 def summarize_arrays(
@@ -108,5 +125,13 @@ def summarize_arrays(
     if (labeled.outputs is None) != (labeled.labels is None):
         raise ValueError("Pass both `logits` and `labels`, or neither. The rest goes in `unlabeled_logits`.")
     columns = columns_to_follow(labeled.outputs, unlabeled.outputs)
-    second = unlabeled.summary(task, goal.method, columns)
-    return labeled.summary(task, goal.method if len(second) else None, columns), second, columns
+    second = unlabeled.summary(task, goal.method, goal.design, columns)
+    return labeled.summary(task, goal.method if len(second) else None, goal.design, columns), second, columns
+
+
+def make_design(class_shares: Any, max_weight: float | None, *outputs: Any) -> Design:
+    """Shares may go by the names of the outputs' columns."""
+    columns = columns_to_follow(*outputs)
+    if columns is not None and hasattr(class_shares, "items") and set(columns) == set(class_shares.keys()):
+        class_shares = [class_shares[name] for name in columns]
+    return Design(class_shares, max_weight)

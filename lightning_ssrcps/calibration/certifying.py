@@ -5,18 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from lightning_ssrcps.calibration.arguments import Arrays, summarize_arrays
+from lightning_ssrcps.calibration.arguments import Arrays, make_design, summarize_arrays
 from lightning_ssrcps.calibration.finding import check_seed, gather_evidence, make_goal, search
 from lightning_ssrcps.calibration.planning import estimate
+from lightning_ssrcps.calibration.sampling import usable
 from lightning_ssrcps.caveats import Advice, Caveat
 from lightning_ssrcps.certificate import Certificate
 from lightning_ssrcps.certificate.profile import Profile
 from lightning_ssrcps.errors import warn
 from lightning_ssrcps.evidence import Evidence, Table
 from lightning_ssrcps.methods import get_method
-from lightning_ssrcps.sample_checks.copies import no_copies
+from lightning_ssrcps.sample_checks.copies import COPIES, no_copies
 from lightning_ssrcps.sample_checks.drift import same_distribution
 from lightning_ssrcps.search.base import Finding, Goal
+from lightning_ssrcps.search.designs.drawing import count, iid_rows, like_service
 from lightning_ssrcps.search.thresholds import as_tuple, rounded
 from lightning_ssrcps.tasks.base import Task
 
@@ -49,19 +51,42 @@ def certify(
     imputed: Any = None,
     unlabeled_imputed: Any = None,
     delta_split: float | None = None,
+    units: Any = None,
+    unlabeled_units: Any = None,
+    class_shares: Any = None,
+    weights: Any = None,
+    unlabeled_weights: Any = None,
+    max_weight: float | None = None,
 ) -> Certificate:
     """Find the boldest threshold for which P(risk <= alpha) >= 1 - delta.
 
+    Arrays may be tensors, NumPy arrays, lists or data frames. An index or column names decide the order.
+
     Args:
         task: the rule and its risk, such as `PredictionSets()` or `EarlyExit()`.
-        logits, labels: a model's outputs on i.i.d. examples that it was not trained on, and their labels.
-            For `EarlyExit` both may be None.
-        unlabeled_logits: its outputs on other examples from the same distribution.
+        logits: a model's outputs on i.i.d. examples that it was not trained on, in the shape that the task
+            takes, such as [examples, classes]. For `EarlyExit` these and the labels may be None.
+        labels: one for each of those examples.
+        unlabeled_logits: the outputs on other examples from the same distribution.
+        alpha: the limit on the risk.
+        delta: the chance, over the calibration data, that the limit may be exceeded.
         method: "auto", "labeled", "binary", "wsr", "wsr-split", "clt", "clt++" or "imputed".
         seed: sets the order of the examples. Choosing it by the result voids the guarantee.
-        imputed, unlabeled_imputed: another model's logits or labels for the two samples. By default the
-            model imputes for itself.
+        imputed: another model's logits or labels for the labeled examples. By default the model imputes for
+            itself.
+        unlabeled_imputed: the same for the unlabeled examples.
         delta_split: for method="binary", the share of delta that goes to the unlabeled bound.
+        units: [examples] ids, as whole numbers or strings, that are equal for related rows, such as those of
+            one patient. The risk is then that of a random row of a new unit.
+        unlabeled_units: the same for the unlabeled rows. Units that are also labeled are left out of those.
+        class_shares: each class's share in service, whatever it is in the sample. Unlabeled data is not used.
+        weights: [examples], each row's density in service over that in the sample, up to a common factor.
+            They must be known, as from a sampling design. Estimated weights void the promise.
+        unlabeled_weights: the same for the unlabeled rows, which are not used without them.
+        max_weight: the most that any weight could be, known before the sample was drawn.
+
+    Returns:
+        A certificate. If nothing passed, its `certified` is False, and a warning says what would help.
 
     >>> from lightning_ssrcps import PredictionSets
     >>> rng = np.random.default_rng(0)
@@ -71,9 +96,13 @@ def certify(
     >>> certificate.certified, certificate.predict(logits[:4]).shape
     (True, torch.Size([4, 10]))
     """
-    goal = make_goal(task, method, alpha, delta, delta_split)
+    design = make_design(class_shares, max_weight, logits, unlabeled_logits)
+    goal = make_goal(task, method, alpha, delta, delta_split, design)
     check_seed(seed)
-    samples = Arrays(logits, labels, imputed), Arrays(unlabeled_logits, None, unlabeled_imputed)
+    samples = (
+        Arrays(logits, labels, imputed, units, weights),
+        Arrays(unlabeled_logits, None, unlabeled_imputed, unlabeled_units, unlabeled_weights),
+    )
     labeled, unlabeled, columns = summarize_arrays(task, goal, *samples)
     certificate, warnings = calibrate(task, goal, labeled, unlabeled, seed)
     for message in warnings:
@@ -85,8 +114,15 @@ def calibrate(
     task: Task, goal: Goal, labeled: Table, unlabeled: Table, seed: int
 ) -> tuple[Certificate, list[str]]:
     """The certificate for two summaries, and what the user should be warned of."""
+    labeled, unlabeled, sampling = usable(task, goal.design, labeled, unlabeled)
     evidence = gather_evidence(task, goal, labeled, unlabeled)
-    caveats = task.review(evidence)
+    # The checks, like the profile that a monitor compares with, need i.i.d. rows of the service.
+    rng = np.random.default_rng([seed, 0xC4EC])
+    rows = [iid_rows(table, goal.design, rng) if sampling else slice(None) for table in (labeled, unlabeled)]
+    drawn = [
+        table.part("outputs").rows(chosen) for table, chosen in zip((labeled, unlabeled), rows, strict=True)
+    ]
+    caveats = task.review(evidence.rows(*rows))
     if any(caveat.code == "padding" for caveat in caveats):
         evidence = Evidence(evidence.true)
     outputs = Table.join([labeled.part("outputs"), unlabeled.part("outputs")])
@@ -104,13 +140,28 @@ def calibrate(
         trace["labeled_only"] = as_tuple(rounded(baseline.threshold))
 
     caveats += finding.caveats
-    used = labeled.part("outputs"), unlabeled.part("outputs") if len(evidence.unlabeled) else Table()
-    caveats += [caveat for check in SAMPLE_CHECKS for caveat in check(*used)]
+    caveats += [
+        caveat
+        for check in SAMPLE_CHECKS
+        for caveat in check(drawn[0], drawn[1] if len(evidence.unlabeled) else Table())
+    ]
+    if (
+        sampling and not sampling.by_units and COPIES not in caveats
+    ):  # a draw would hide the pattern of copies
+        caveats += no_copies(labeled.part("outputs"), Table())
     warnings += caveats
     if finding.test is None:
         warnings.append(_advice(task, goal, evidence, seed))
     finding = replace(finding, caveats=tuple(caveats), trace=trace)
-    return record(task, goal, finding, evidence, outputs, (len(labeled), len(unlabeled)), seed), warnings
+    certificate = record(task, goal, finding, evidence, outputs, (count(labeled), count(unlabeled)), seed)
+    if sampling is not None:
+        features = Table.join(drawn)
+        certificate = replace(
+            certificate,
+            sampling=sampling,
+            profile=Profile.of(features["features"]) if len(features) else None,
+        )
+    return certificate, warnings
 
 
 def record(
@@ -136,7 +187,9 @@ def record(
         test=finding.test,
         unlabeled_worth=finding.worth,
         caveats=(*finding.caveats, *GUARANTEES[goal.method.guarantee]),
-        delivers=task.delivers(evidence, finding.threshold),
+        delivers=task.delivers(
+            Evidence(*(like_service(table, goal.design) for table in evidence.tables)), finding.threshold
+        ),
         disagreement=finding.disagreement,
         seed=int(seed),
         classes=_classes(outputs),
@@ -154,10 +207,11 @@ def _classes(outputs: Table) -> int | None:
 
 
 def _advice(task: Task, goal: Goal, evidence: Evidence, seed: int) -> Advice:
-    advice = str(estimate(task, goal, evidence, None, trials=3, seed=seed))
+    plan = estimate(task, goal, evidence, None, trials=3, seed=seed)
+    advice = str(plan)
     if goal.method.name != "auto":
         advice += ' method="auto" usually needs less.'
     return Advice(
-        f"Could not certify that {task.describe()} is at most {goal.alpha:g} from {len(evidence.true):,} "
-        f"labeled examples, so the threshold is the safe one. {advice}"
+        f"Could not certify that {task.describe()} is at most {goal.alpha:g} from {count(evidence.true):,} "
+        f"labeled {plan.counted}, so the threshold is the safe one. {advice}"
     )

@@ -9,10 +9,12 @@ import numpy as np
 
 from lightning_ssrcps.bounds.binomial import fewest_to_pass
 from lightning_ssrcps.bounds.checks import check_between
-from lightning_ssrcps.calibration.arguments import Arrays, summarize_arrays
+from lightning_ssrcps.calibration.arguments import Arrays, make_design, summarize_arrays
 from lightning_ssrcps.calibration.finding import check_seed, gather_evidence, make_goal, search
-from lightning_ssrcps.evidence import Evidence
+from lightning_ssrcps.calibration.sampling import usable
+from lightning_ssrcps.evidence import Evidence, Table
 from lightning_ssrcps.search.base import Goal, Support
+from lightning_ssrcps.search.designs.drawing import bootstrap, count, is_designed, like_service, one_row_each
 from lightning_ssrcps.tasks.base import Task
 
 MIN_REACH = 20_000  # labels that the search goes up to at least
@@ -37,6 +39,7 @@ class Plan:
     more_unlabeled: int | None
     obstacle: str | None = field(default=None, compare=False)
     choosing_helps: bool = field(default=False, compare=False)
+    counted: str = field(default="examples", compare=False)  # or "units"
 
     def __str__(self) -> str:
         return f"{self._estimate()} {CHOOSING}" if self.choosing_helps else self._estimate()
@@ -45,7 +48,7 @@ class Plan:
         options = {"labeled": self.more_labeled, "unlabeled": self.more_unlabeled}
         if 0 in options.values():
             return "By an estimate from this data, a sample of this size is usually enough."
-        ways = [f"about {count:,} more {kind} examples" for kind, count in options.items() if count]
+        ways = [f"about {size:,} more {kind} {self.counted}" for kind, size in options.items() if size]
         if not ways:
             return self.obstacle or HOPELESS
         estimate = f"By an estimate from this data, {' or '.join(ways)} would give an even chance."
@@ -66,23 +69,40 @@ def plan(
     unlabeled_imputed: Any = None,
     trials: int = 15,
     seed: int = 0,
+    units: Any = None,
+    unlabeled_units: Any = None,
+    class_shares: Any = None,
+    weights: Any = None,
+    unlabeled_weights: Any = None,
+    max_weight: float | None = None,
 ) -> Plan:
     """Estimate the data needed to certify `alpha`, or to bring the true risk within `slack` of it.
 
-    It takes the arguments of `certify`, treats the data as the population, and calibrates `trials` resamples
-    of each size that it tries. It is an estimate, and a rough one below some tens of labels.
+    It takes the arguments of `certify`, treats the data as the population, and calibrates resamples of each
+    size that it tries. It is an estimate, and a rough one below some tens of labels.
+
+    Args:
+        slack: aim at a true risk within this distance of alpha, and not only at certifying something.
+        trials: the resamples of each size.
+
+    Returns:
+        A plan that prints as advice. `more_labeled` and `more_unlabeled` are the extra examples, or units,
+        that would give an even chance, and either would do alone. Each is None if no amount that was tried
+        would do.
     """
-    goal = make_goal(task, method, alpha, delta, None)
+    goal = make_goal(
+        task, method, alpha, delta, None, make_design(class_shares, max_weight, logits, unlabeled_logits)
+    )
     check_seed(seed)
     check_between("trials", trials, 0, math.inf)
     if slack is not None:
         check_between("slack", slack, 0, alpha - task.loss_kind.bounds[0])
-    sample = Arrays(logits, labels, imputed)
-    labeled, unlabeled, columns = summarize_arrays(
-        task, goal, sample, Arrays(unlabeled_logits, None, unlabeled_imputed)
-    )
-    if not len(unlabeled):  # to tell what unlabeled data would add
-        labeled = sample.summary(task, goal.method, columns) if logits is not None else labeled
+    sample = Arrays(logits, labels, imputed, units, weights)
+    others = Arrays(unlabeled_logits, None, unlabeled_imputed, unlabeled_units, unlabeled_weights)
+    labeled, unlabeled, columns = summarize_arrays(task, goal, sample, others)
+    if not len(unlabeled) and logits is not None:  # to tell what unlabeled data would add
+        labeled = sample.summary(task, goal.method, goal.design, columns)
+    labeled, unlabeled, _ = usable(task, goal.design, labeled, unlabeled)
     return estimate(task, goal, gather_evidence(task, goal, labeled, unlabeled), slack, trials, seed)
 
 
@@ -90,32 +110,40 @@ def estimate(task: Task, goal: Goal, evidence: Evidence, slack: float | None, tr
     found = _resampled(task, goal, evidence, slack, trials, seed)
     # Early exit that certifies nothing lacks examples rather than labels. Labels make its rule bolder.
     labels_help = slack is not None or not task.stepwise
+    can_choose = task.search.can_choose_labels and not is_designed(*evidence.tables)
     return replace(
-        found, choosing_helps=task.search.can_choose_labels and labels_help and found.more_labeled != 0
+        found,
+        choosing_helps=can_choose and labels_help and found.more_labeled != 0,
+        counted="units" if "sampling/unit" in evidence.inputs else "examples",
     )
 
 
 def _resampled(
     task: Task, goal: Goal, evidence: Evidence, slack: float | None, trials: int, seed: int
 ) -> Plan:
-    n, big_n = len(evidence.true), len(evidence.unlabeled)
+    n, big_n = count(evidence.true), count(evidence.unlabeled)
     goal = replace(goal, first_pass=slack is None, traced=False)
     # Both samples come from one pool, or their chance difference would act as drift.
     pool = Evidence(evidence.true, evidence.imputed, evidence.imputed)
+    if goal.design.class_shares:
+        pool = Evidence(evidence.true)
+        if empty := _classes_without_labels(evidence.true, goal.design.class_shares):
+            return Plan(None, None, empty)
     if not task.search.needs_labels(goal.method) and n < min(big_n, 100):
         pool = Evidence(*[evidence.unlabeled] * 3)
 
-    support = task.search.support(task, pool.true)
+    one_each = pool.true.rows(one_row_each(pool.true, np.random.default_rng(seed)))
+    support, served = task.search.support(task, one_each), like_service(pool.true, goal.design)
     low, high = (
         (0, 1) if task.stepwise else task.loss_kind.bounds
     )  # a cautious exit loses 0, also for the net loss
     needed = fewest_to_pass((goal.alpha - low) / (high - low), goal.delta)
     # Far enough for a risk just under alpha, and for the few examples that count to multiply.
-    wanted = max(32 * n, 8 * needed * len(pool.true) // (support.size or len(pool.true)))
+    wanted = max(32 * n, 8 * needed * len(one_each) // (support.size or len(one_each)))
     row_bytes = sum(
         column[:1].nbytes for table in (pool.true, pool.imputed) for column in table.columns.values()
     )
-    room = MAX_BYTES // row_bytes
+    room = MAX_BYTES // (row_bytes * len(pool.true) // len(one_each))
     limit = min(max(MIN_REACH, wanted), max(room, 2 * n))
     unlabeled_limit = MAX_UNLABELED if task.search.needs_labels(goal.method) else max(MAX_UNLABELED, limit)
     unlabeled_limit = min(unlabeled_limit, max(room, big_n))
@@ -124,12 +152,12 @@ def _resampled(
 
     def succeeds(labeled: int, unlabeled: int, trial: int) -> bool:
         rng = np.random.default_rng([seed, trial])
-        sample = pool.rows(*(rng.integers(len(pool.true), size=size) for size in (labeled, unlabeled)))
+        sample = bootstrap(pool, (labeled, unlabeled), rng)
         finding = search(task, goal, sample, trial)
         if finding.test is None or slack is None:
             return finding.test is not None
         # The pool's risks come in steps of one example, so the goal is rounded to the nearest.
-        return task.risk(pool.true, finding.threshold) >= goal.alpha - slack - 0.5 / len(pool.true)
+        return task.risk(served, finding.threshold) >= goal.alpha - slack - 0.5 / len(pool.true)
 
     def usually(labeled: int, unlabeled: int) -> bool:
         lead = 0
@@ -154,6 +182,17 @@ def _resampled(
                 f"By an estimate from this data, {max(limit, n):,} labeled examples would not be enough."
             )
     return Plan(more_labeled, more_unlabeled, obstacle)
+
+
+def _classes_without_labels(table: Table, shares: tuple[float, ...]) -> str | None:
+    """Resampling cannot make up examples of a class that has none."""
+    have = np.bincount(table["sampling/class"], minlength=len(shares))
+    missing = np.flatnonzero((have == 0) & (np.array(shares) > 0)).tolist()
+    return (
+        f"The classes {missing!s:.80} have a share in service, but no labeled example. Label some."
+        if missing
+        else None
+    )
 
 
 def _shortage(support: Support, needed: int, n: int) -> str | None:

@@ -31,7 +31,7 @@ def upgrade(data: dict[str, Any]) -> dict[str, Any]:
     if data["format_version"] == 1:
         data = _from_format_1(data)
     if data["format_version"] == 2:
-        data = {"columns": None} | data | {"format_version": 3}
+        data = {"columns": None, "sampling": None} | data | {"format_version": 3}
     return data
 
 

@@ -15,6 +15,7 @@ from lightning_ssrcps.certificate.applying import check_form, parse_in_graph, pr
 from lightning_ssrcps.certificate.migration import upgrade, upgrade_pickled
 from lightning_ssrcps.certificate.profile import Profile
 from lightning_ssrcps.certificate.route import Route
+from lightning_ssrcps.certificate.sampling import Sampling
 from lightning_ssrcps.certificate.task_json import decode, encode
 from lightning_ssrcps.search.thresholds import Cutoff, Threshold, as_tuple, is_exact, rounded
 from lightning_ssrcps.tasks.base import Task
@@ -39,7 +40,8 @@ class Certificate:
             method="imputed".
         finite_sample: False if the method gives no promise at this sample size.
         test: the test that `method` ran on the chosen threshold.
-        n_labeled, n_unlabeled: the examples given, before any split.
+        n_labeled, n_unlabeled: the examples given, before any split. With units, these count units.
+        sampling: the units, class shares or weights that the promise is about, if there were any.
         unlabeled_worth: an estimate of the extra labels that would have helped as much as the unlabeled
             data did. None where the method gives no estimate.
         caveats: what weakens or voids the promise. Each is a string with a stable `code`.
@@ -71,6 +73,7 @@ class Certificate:
     delivers: Mapping[str, float] = field(default_factory=dict, hash=False)
     cutoff: Threshold = field(default=math.nan, repr=False)
     disagreement: float | None = field(default=None, repr=False)
+    sampling: Sampling | None = None
     shared_over: int = 1
     seed: int = 0
     classes: int | None = None
@@ -153,6 +156,7 @@ class Certificate:
         data["delivers"] = {name: encode(value) for name, value in self.delivers.items()}
         data["profile"] = None if self.profile is None else self.profile.to_data()
         data["route"] = None if self.route is None else self.route.to_data()
+        data["sampling"] = None if self.sampling is None else self.sampling.to_data()
         data["tensors"] = dict(self.tensors)
         data["trace"] = {name: encode(values) for name, values in self.trace.items()}
         return json.dumps(data, allow_nan=False)
@@ -180,6 +184,8 @@ class Certificate:
 
     def __str__(self) -> str:
         risk = f"{self.task.describe()} is at most {self.alpha:g}"
+        if self.sampling is not None:
+            risk += f", {self.sampling.population()}"
         if any(caveat.code in ("blank_labels", "missing_targets") for caveat in self.caveats):
             risk += ", going by the labels that are filled in"
         promise = (
@@ -200,10 +206,13 @@ class Certificate:
             claim,
             f"Threshold: {', '.join(values)}",
             f"Method: {self.method}" + (f" ({self.test})" if self.test else ""),
-            f"Data: {self.n_labeled:,} labeled and {self.n_unlabeled:,} unlabeled examples",
+            f"Data: {(self.sampling or Sampling((0, 0))).data(self.n_labeled, self.n_unlabeled)}",
         ]
         if self.n_unlabeled and self.unlabeled_worth is not None:
-            lines[-1] += f", the latter worth about {float(f'{self.unlabeled_worth:.2g}'):,.0f} more labels"
+            lines[-1] += (
+                f", the {'unlabeled' if self.sampling else 'latter'} worth about "
+                f"{float(f'{self.unlabeled_worth:.2g}'):,.0f} more labels"
+            )
         if self.delivers:
             lines.insert(2, f"Delivers: {', '.join(_delivery(*item) for item in self.delivers.items())}")
         return "\n".join(lines + [f"Caveat: {caveat}" for caveat in self.caveats])
@@ -245,6 +254,7 @@ def _read_fields(data: dict[str, Any]) -> dict[str, Any]:
         "delivers": {name: _number(value) for name, value in stored["delivers"].items()},
         "profile": None if stored["profile"] is None else Profile.from_data(stored["profile"]),
         "route": None if stored["route"] is None else Route.from_data(stored["route"]),
+        "sampling": None if stored["sampling"] is None else Sampling.from_data(stored["sampling"]),
         "tensors": {name: str(digest) for name, digest in stored["tensors"].items()},
         "trace": {name: tuple(map(_number, values)) for name, values in stored["trace"].items()},
     }

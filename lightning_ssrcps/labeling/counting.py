@@ -1,4 +1,4 @@
-"""The exact test of an error rate, on samples that come in rounds. docs/labeling_proofs.md has the proof."""
+"""The exact test of an error rate, on samples that come in rounds. docs/proofs.md has the proof."""
 
 import numpy as np
 import scipy

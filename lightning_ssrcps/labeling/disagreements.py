@@ -2,7 +2,7 @@
 
 A pilot lays out a path of rules, with no labels. Each round then draws the examples that differ under any
 rule up to a cut, and moves the cut to where the labels so far put the limit. Every label counts in the test.
-docs/labeling_proofs.md has the proof.
+docs/proofs.md has the proof.
 """
 
 import math

@@ -71,7 +71,14 @@ class Labeling:
         alpha: float = 0.1,
         delta: float = 0.1,
         seed: int = 0,
+        **design: Any,
     ) -> None:
+        if design:
+            raise TypeError(
+                f"Labeling takes no `{next(iter(design))}`. Its proof needs a pool of independent rows from "
+                "the service. For units, class shares or weights, label a random sample and pass it to "
+                "`certify`."
+            )
         self._start(task, unlabeled_logits, check_options(task, budget, alpha, delta, seed))
         self._say_what_to_expect()
 

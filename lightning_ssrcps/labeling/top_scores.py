@@ -1,7 +1,7 @@
 """Choosing labels for precision and abstention, where only the examples above the threshold bear on the risk.
 
 The first rounds label a pilot, to find where the errors begin and fix the start of the walk. The last one or
-two draw the test sample from the other rows. docs/labeling_proofs.md has the proof.
+two draw the test sample from the other rows. docs/proofs.md has the proof.
 """
 
 import math

@@ -1,6 +1,6 @@
 """`auto`: betting against the null, with the imputed loss as a control variate, and an exact test to finish.
 
-docs/methods.md has the proof, in this file's notation. All that the proof needs of stakes.py is that it never
+docs/proofs.md has the proof, in this file's notation. All that the proof needs of stakes.py is that it never
 looks ahead. No constant in either file bears on validity.
 """
 

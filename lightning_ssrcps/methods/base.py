@@ -19,6 +19,7 @@ class Losses:
     unlabeled: Array  # S on the unlabeled examples
     binary: bool  # L is 0 or 1 by construction, not just in this sample
     counted: "Counted | None" = None  # where the label decides who counts. The others have a loss of alpha.
+    spread: float | None = None  # a first guess at L's variance, as a share of that of 0s and 1s
 
     def on_labels(self, start: int = 0) -> "Losses":
         """What a test without unlabeled data sees of the examples from `start` on."""

@@ -1,7 +1,7 @@
 """The test of a risk that is a product: P(differs) * E[L | differs], where L is 0 unless two answers differ.
 
 Every example bears on the first factor, and only labeled ones on the second. Labels may come in rounds.
-docs/labeling_proofs.md has the proof, in this file's notation. The constants affect power, never validity.
+docs/proofs.md has the proof, in this file's notation. The constants affect power, never validity.
 """
 
 from typing import Any, NamedTuple

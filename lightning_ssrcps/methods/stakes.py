@@ -71,7 +71,7 @@ def forecast(losses: Losses, pilot_size: int, block_size: int, paired: int, alph
     removed = weight * (2 * products - weight * spread)
 
     # The variance that is left, as a share of what 0s and 1s would have. One example can still surprise.
-    whole = PRIOR_SPREAD * PRIOR_ERRORS + squares
+    whole = (losses.spread or PRIOR_SPREAD) * PRIOR_ERRORS + squares
     if_binary = PRIOR_ERRORS + squares + _before(counts * loss * (1 - loss))
     left = np.maximum(whole - removed, whole / 10) / if_binary
     share = (PRIOR_ERRORS + _before(counts)) / (PRIOR_ERRORS / first_share + seen)

@@ -15,17 +15,24 @@ from torch import Tensor
 
 from lightning_ssrcps.bounds.checks import Array, check_between
 from lightning_ssrcps.calibration.arguments import matched
+from lightning_ssrcps.calibration.sampling import sampling_columns
 from lightning_ssrcps.calibration.summaries import beside, in_chunks, take_rows
 from lightning_ssrcps.certificate import Certificate
-from lightning_ssrcps.errors import RowError, rows_from
-from lightning_ssrcps.evidence import Column
+from lightning_ssrcps.errors import RowError, rows_from, warn
+from lightning_ssrcps.evidence import Column, Table
 from lightning_ssrcps.files import atomic_write
 from lightning_ssrcps.monitoring.betting import Bet
 from lightning_ssrcps.monitoring.drift import DriftWatch
 from lightning_ssrcps.monitoring.history import NOTHING, History
+from lightning_ssrcps.search.base import Design
+from lightning_ssrcps.search.designs.drawing import one_row_each
 from lightning_ssrcps.tasks.base import Promise
 
 FORMAT_VERSION = 2  # that of the certificates with which monitors came
+NEEDS_UNITS = (
+    "These rows are not watched. The certificate is about a random row of a new unit, so the monitor needs "
+    "to know which rows belong together. Pass their ids as `units=`."
+)
 
 
 @dataclass
@@ -99,7 +106,7 @@ class Monitor:
     def examples(self) -> int:
         return self._state.examples
 
-    def update(self, outputs: Any, labels: Any = None, *, again: bool = False) -> None:
+    def update(self, outputs: Any, labels: Any = None, *, again: bool = False, units: Any = None) -> None:
         """Take a batch of the model's outputs, and their labels if there are any. A bad one changes nothing.
 
         Args:
@@ -107,12 +114,25 @@ class Monitor:
             labels: of a random sample of the examples in service. Give each example's label once. A row
                 with NaN or None counts as unlabeled.
             again: these outputs were given before without labels, so they must not count twice for drift.
+            units: [examples] ids that are equal for related rows. Give each unit whole, in one call. One
+                random row of each is watched. A certificate that was issued for units is not watched without
+                them.
         """
         task, state = self.certificate.task, self._state
-        outputs, labels = matched(task, outputs, self.certificate.columns_for(outputs), labels=labels)
+        outputs, labels, units = matched(
+            task, outputs, self.certificate.columns_for(outputs), labels=labels, units=units
+        )
         parsed = task.outputs.parse(outputs)
         self.certificate.check_classes(task.outputs.classes(parsed))
         labels = beside(task.outputs.main_output(parsed), labels, "labels")
+        rows = len(task.outputs.main_output(parsed))
+        if units is not None:
+            ids = Table({"sampling": sampling_columns(Design(), rows, units)})
+            chosen = torch.from_numpy(one_row_each(ids, np.random.default_rng(state.examples)))
+            parsed, labels = take_rows((parsed, labels), chosen)
+        elif self.certificate.sampling is not None and self.certificate.sampling.by_units:
+            warn(NEEDS_UNITS)
+            return
         with torch.no_grad():
             parts = []
             for start, chunk, truth in in_chunks(task, parsed, labels):
@@ -178,6 +198,8 @@ class Monitor:
             lines = ["No alarm, but nothing has been tested yet. That takes labels."]
             if relies_on_agreement(certificate):
                 lines = ["No alarm, but nothing has been tested yet. That takes examples read in full."]
+            if certificate.sampling is not None and certificate.sampling.by_units and not state.examples:
+                lines = ["No alarm, but nothing has been tested yet. That takes rows with their `units`."]
         lines.append(f"Seen: {state.examples:,} examples, {state.labeled:,} of them with labels")
         if certificate.profile is None:
             lines.append("Drift: not watched, since this certificate keeps no profile of the outputs.")

@@ -1,9 +1,13 @@
 """What a search is, what it is given, and what it may ask of a task."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from numbers import Real
 from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar
+
+import numpy as np
 
 from lightning_ssrcps.bounds.checks import Array, check_between
 from lightning_ssrcps.caveats import Caveat
@@ -15,12 +19,36 @@ Values = TypeVar("Values", float, Array)
 
 
 @dataclass(frozen=True)
+class Design:
+    """What the user says of how the sample differs from the data in service. Units need no setting."""
+
+    class_shares: tuple[float, ...] | None = None
+    max_weight: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.class_shares is not None and self.max_weight is not None:
+            raise ValueError(
+                "Give `class_shares` or `weights`, not both. Weights can hold the shares: multiply each by "
+                "its class's share in service, over the share that the sampling design gives that class."
+            )
+        if self.max_weight is not None:
+            if not isinstance(self.max_weight, Real) or not 0 < float(self.max_weight) < math.inf:
+                raise ValueError(
+                    f"`max_weight` must be a finite number above 0, got {self.max_weight!r:.60}."
+                )
+            object.__setattr__(self, "max_weight", float(self.max_weight))
+        if self.class_shares is not None:
+            object.__setattr__(self, "class_shares", _checked_shares(self.class_shares))
+
+
+@dataclass(frozen=True)
 class Goal:
     """P(risk <= alpha) >= 1 - delta, shown by `method`."""
 
     method: Method
     alpha: float
     delta: float
+    design: Design = field(default_factory=Design)
     first_pass: bool = False  # stop at the first candidate that passes: enough to know that one would
     traced: bool = True  # keep a few numbers for plots
 
@@ -60,6 +88,7 @@ class LossKind:
         by_label: the label decides which examples count, as for recall.
         counted: in words, the examples that can speak for a threshold, such as "positives".
         sketched: `Task.reduce` keeps only a sketch of large outputs, which rounds their losses up.
+        spread: a guess at its variance, as a share of that of 0s and 1s. It bears on power alone.
     """
 
     bounds: tuple[float, float] = (0.0, 1.0)
@@ -70,6 +99,7 @@ class LossKind:
     by_label: bool = False
     counted: str | None = None
     sketched: bool = False
+    spread: float | None = None
 
     def scaled(self, losses: Values) -> Values:
         """Losses or alpha on the scale from 0 to 1, which methods work on."""
@@ -124,9 +154,28 @@ class Search(ABC):
                 'for this risk the label selects them. Use method="auto".'
             )
 
+    def is_one_walk(self, task: Any, table: Table) -> bool:
+        """Whether it tests one list of candidates against one loss, which `UnitMeans` can do in its place."""
+        return False
+
     def needs_labels(self, method: Method) -> bool:
         return True
 
     def support(self, task: Any, table: Table) -> Support:
         """How many of the labeled examples could speak for a threshold, for advice when none passes."""
         return Support(len(table))
+
+
+def _checked_shares(given: Any) -> tuple[float, ...]:
+    """A dict or a Series goes by its keys, which are the classes' numbers."""
+    refusal = (
+        f"`class_shares` must hold a share for each class from 0 on, which add up to 1, got {given!r:.80}."
+    )
+    try:
+        by_class = dict(given.items()) if hasattr(given, "items") else dict(enumerate(given))
+        shares = np.array([float(by_class[index]) for index in range(len(by_class))])
+    except (TypeError, ValueError, KeyError) as error:
+        raise ValueError(refusal) from error
+    if len(shares) < 2 or not (shares >= 0).all() or not abs(shares.sum() - 1) < 0.02:  # they may be rounded
+        raise ValueError(refusal)
+    return tuple((shares if math.isclose(shares.sum(), 1) else shares / shares.sum()).tolist())

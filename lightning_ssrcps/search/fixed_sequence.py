@@ -1,4 +1,4 @@
-"""The order in which candidates are tested, and the level of each test. docs/methods.md has the proofs."""
+"""The order in which candidates are tested, and the level of each test. docs/proofs.md has the proofs."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import accumulate

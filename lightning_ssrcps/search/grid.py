@@ -2,7 +2,7 @@
 
 The list comes from the user, the sizes of the samples or a pilot, and so owes nothing to the examples that
 are tested. To return a bad candidate, the search must pass the first bad one in the list. That has
-probability at most delta. docs/methods.md has the proof in full.
+probability at most delta. docs/proofs.md has the proof in full.
 """
 
 import math
@@ -85,6 +85,9 @@ class Grid(Search):
         self, task: Family, candidates: Iterable[Candidate], evidence: Evidence, goal: Goal
     ) -> Iterator[Verdict]:
         return losses.verdicts(task, candidates, evidence, goal)
+
+    def is_one_walk(self, task: Family, table: Table) -> bool:
+        return True
 
     def support(self, task: Family, table: Table) -> Support:
         weight = task.weight(table)

@@ -59,7 +59,7 @@ def losses_along(
         if is_new or weight is None:
             imputed, unlabeled = map(select, surrogates, samples, (threshold, threshold))
         labeled = select(loss_of(evidence.true, threshold), evidence.true, threshold)
-        yield Losses(labeled, imputed, unlabeled, binary, counted)
+        yield Losses(labeled, imputed, unlabeled, binary, counted, kind.spread)
 
 
 def empirical_risk(task: Family, table: Table, threshold: float) -> float:

@@ -46,6 +46,9 @@ class AllRisks(Grid):
         for verdicts in zip(*streams, strict=True):
             yield verdicts[0]._replace(passed=all(verdict.passed for verdict in verdicts))
 
+    def is_one_walk(self, task: Family, table: Table) -> bool:
+        return False
+
     def check(self, task: Family, method: Method, alpha: float) -> None:
         for part, limit in self.limits(alpha):
             part.search.check(part, method, limit)
@@ -135,7 +138,7 @@ class AlongALine(Jumps):
 
     def run(self, task: Family, evidence: Evidence, goal: Goal) -> Finding:
         n = len(evidence.true)
-        if task.grid or not n or evidence.true[self.column].shape[1] == 1:
+        if not n or self.is_one_walk(task, evidence.true):
             return super().run(task, evidence, goal)
         pilot, rest = pilots.labeled(evidence, min(math.ceil(n / 5), self.MAX_PILOT))
         line = self.fit(pilot)
@@ -143,3 +146,6 @@ class AlongALine(Jumps):
             line, pilot, enough_unlabeled(rest, goal), replace(goal, traced=False)
         )
         return replace(found, threshold=tuple(line.thresholds(cast(float, found.threshold)).tolist()))
+
+    def is_one_walk(self, task: Family, table: Table) -> bool:
+        return bool(task.grid) or table[self.column].shape[1] == 1

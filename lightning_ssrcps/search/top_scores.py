@@ -1,7 +1,7 @@
 """`TopScores`: for a risk among the examples whose score reaches the threshold, such as 1 - precision.
 
 The highest thresholds select too few examples for any test to pass. So a walk starts where a sample with no
-errors first can, and others start later, in case the top scores hold errors. docs/methods.md has the proofs.
+errors first can, and others start later, in case the top scores hold errors. docs/proofs.md has the proofs.
 """
 
 import math
@@ -116,6 +116,13 @@ def _by_count(task: Family, table: Table, scores: Array, goal: Goal) -> Finding:
     return Finding(task.cutoff(value), test, 0.0, trace=trace)
 
 
+def starts_by_count(n: int, goal: Goal) -> dict[int, float]:
+    """How many of n examples each start selects, and its share of delta."""
+    multiple = n / fewest_to_pass(goal.alpha, goal.delta)
+    ladder = BY_COUNT[max(least for least in BY_COUNT if least <= multiple)]
+    return ladder.starts(fewest_to_pass(goal.alpha, ladder.first * goal.delta), n)
+
+
 def walk_by_count(scores: Array, errors: Column, goal: Goal) -> float | None:
     """The boldest score that can be certified by exact tests of the top 1, 2, 3... labeled examples.
 
@@ -123,9 +130,7 @@ def walk_by_count(scores: Array, errors: Column, goal: Goal) -> float | None:
     """
     n = len(scores)
     scores, p_values = _top_p_values(scores, errors > 0, goal)
-    multiple = n / fewest_to_pass(goal.alpha, goal.delta)
-    ladder = BY_COUNT[max(least for least in BY_COUNT if least <= multiple)]
-    starts = ladder.starts(fewest_to_pass(goal.alpha, ladder.first * goal.delta), n)
+    starts = starts_by_count(n, goal)
     # A start lies at the very end of the thresholds that select its count, so that count comes twice.
     counts = np.sort(np.append(np.arange(n + 1), list(starts)))
     places = {int(np.searchsorted(counts, count)) + 1: share for count, share in starts.items()}

@@ -88,7 +88,7 @@ class PerGroup(Task):
 
     @property
     def loss_kind(self) -> LossKind:
-        return LossKind(self.task.loss_kind.bounds)
+        return LossKind(self.task.loss_kind.bounds, by_label=self.task.loss_kind.by_label)
 
     @property
     def search(self) -> Search:

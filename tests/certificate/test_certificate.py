@@ -93,7 +93,7 @@ def test_it_prints_the_promise():
         (b"\xff\xfe\xfd", "malformed"),
         (" " * 5_000_000, "too large"),
         ('{"format_version": 1}', "'task' is missing"),
-        (edited(format_version=3), "format 3.*Upgrade"),
+        (edited(format_version=4), "format 4.*Upgrade"),
         (edited(threshold=math.nan), "not a number"),
         (edited(threshold=[0.5]), "one threshold"),
         (edited(alpha=2), "`alpha`"),

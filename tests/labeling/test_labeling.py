@@ -41,8 +41,10 @@ def begin(name):
 def test_chosen_labels_deliver_more_than_random_ones(name, monkeypatch):
     monkeypatch.setattr("lightning_ssrcps.calibration.certifying._advice", lambda *_: "")
     task, logits, labels, options = CHOOSING[name]
+    if name == "abstention":  # choosing pays where few examples are accepted
+        options = options | {"alpha": 0.08}
     budget, gain = options["budget"], 0
-    for seed in range(4):
+    for seed in range(6):
         order = np.random.default_rng(seed).permutation(len(labels))
         with quietly():
             samples = logits[order[:budget]], labels[order[:budget]], logits[order[budget:]]

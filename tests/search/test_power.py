@@ -214,9 +214,9 @@ def test_a_cascade_with_labels_alone_halts_as_many_as_one_exact_walk(loss):
         assert lost[halted].sum() <= allowed + 1  # the exact test may allow one more
 
 
-@pytest.mark.parametrize(("n", "alpha", "clean"), [(100, 0.05, 45), (50, 0.1, 22)])
+@pytest.mark.parametrize(("n", "alpha", "clean"), [(100, 0.05, 46), (50, 0.1, 23)])
 def test_few_labels_abstain_no_more_than_one_exact_walk(n, alpha, clean):
-    """Just enough of the top answers are right for a test at the whole of delta."""
+    """Enough of the top answers are right for a test at the whole of delta, but not at half of it."""
     logits = np.c_[np.linspace(9, 1, n), np.zeros(n)]
     certificate = certify(SelectiveClassification(), logits, np.arange(n) >= clean, alpha=alpha)
     assert (certificate.predict(logits) >= 0).sum() >= clean

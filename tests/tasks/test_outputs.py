@@ -79,7 +79,7 @@ def test_a_column_of_arrays_and_a_sparse_matrix_are_read():
         (LOGITS, [1] * 7 + [None] * 393, "got nan.*unlabeled data.*row 7"),
         (LOGITS, np.ma.masked_array(LABELS, np.arange(400) == 9), "got nan.*row 9"),
         (LOGITS, np.eye(5)[LABELS], "argmax on one-hot"),
-        ({"logits": LOGITS}, LABELS, "its keys.*logits"),
+        ({"scores": LOGITS}, LABELS, "its keys.*scores"),
         ([LOGITS[:300], LOGITS[300:]], LABELS, "join them if they are batches"),
         (LOGITS.astype(complex), LABELS, "real numbers"),
         (LOGITS.reshape(40, 10, 5), LABELS.reshape(40, 10), "use DenseSets"),

@@ -5,7 +5,7 @@ An early answer can lose accuracy only where it differs from the full one, and s
     gap = P(differs) * P(lost | differs).
 
 Stage 1 lays out a path of rules from cautious to bold, and picks the test. Stage 2 walks the path on the
-other examples. docs/methods.md has the proof.
+other examples. docs/proofs.md has the proof.
 """
 
 import math

@@ -2,7 +2,7 @@
 
     risk = P(differs) * E[L | differs], where L is the gap's loss or the net loss.
 
-docs/labeling_proofs.md has the proof.
+docs/proofs.md has the proof.
 """
 
 from collections.abc import Iterator
