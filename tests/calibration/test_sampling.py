@@ -219,8 +219,8 @@ def test_ids_of_any_kind_and_units_in_both_samples():
 def test_the_certificate_and_the_monitor_are_about_the_service():
     scores, labels = detector(300_000, shift=-9)
     shares = np.bincount(labels) / len(labels)
-    rows = np.r_[np.flatnonzero(labels == 0)[:3000], np.flatnonzero(labels)[:3000]]
-    weights = {"weights": shares[labels[rows]], "max_weight": shares[0]}
+    rows = np.r_[np.flatnonzero(labels == 0)[:9000], np.flatnonzero(labels)[:3000]]
+    weights = {"weights": (shares / [3, 1])[labels[rows]], "max_weight": shares[0] / 3}
     for design in ({"class_shares": dict(enumerate(shares))}, weights):
         with recorded() as said:
             certificate = certify(
