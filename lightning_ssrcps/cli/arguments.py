@@ -1,5 +1,6 @@
 """The command line's options. Only the standard library is imported here."""
 
+import json
 import re
 from argparse import SUPPRESS, Action, ArgumentParser, ArgumentTypeError, BooleanOptionalAction
 from collections.abc import Callable
@@ -18,14 +19,14 @@ _FORMATS = ("csv", "tsv", "jsonl", "json", "txt", "parquet", "xlsx")
 def build_parser() -> ArgumentParser:
     parser = ArgumentParser(
         prog="ssrcps",
-        description="Classify texts from a fraction of their tokens, with a certified limit on the loss.",
+        description="Classify texts at a fraction of a model's cost, with a certified limit on the loss.",
         epilog="Exit status: 0 on success, 1 for a stale or uncertified certificate, 2 for other failures, "
         "3 while labels are awaited.",
     )
     parser.add_argument("--version", action=_Version, nargs=0, default=SUPPRESS, help="print the version")
     commands = parser.add_subparsers(dest="command", required=True)
     for name, summary, add_arguments in (
-        ("calibrate", "certify early exit for a model on files of texts, and save a folder", _calibrate),
+        ("calibrate", "certify a student or early exit on files of texts, and save a folder", _calibrate),
         ("classify", "classify a file of texts with a saved folder", _classify),
         ("inspect", "check a folder, checkpoint or certificate file, and print its certificate", _inspect),
         ("serve", "serve a saved folder over HTTP", _serve),
@@ -45,17 +46,25 @@ class _Version(Action):
 
 
 def _calibrate(add: Add) -> None:
-    add("model", help="a hub name, a folder or a GGUF file")
+    add("model", help="a hub name, a folder or a GGUF file, or a hosted model's name")
     for option, what in (("--unlabeled", "files of texts"), ("--labeled", "files of texts with labels")):
         add(option, type=Path, nargs="+", action="extend", default=[], metavar="FILE", help=what)
     add("--sample", type=_count, metavar="N", help="use at most N unlabeled and N labeled texts, at random")
     add("--out", type=Path, required=True, metavar="FOLDER", help="where to save")
     add("--outputs", type=Path, metavar="FOLDER", help="the model's saved outputs (default: OUT/outputs)")
+    add("--dry-run", action="store_true", help="say how many calls it would make, and stop")
+
+    add("--student", action="store_true", help="fit a student on n-grams, which answers most texts itself")
+    add("--encoder", metavar="NAME", help="as --student, and fine-tune this sentence encoder too")
+    add("--student-texts", type=_count, metavar="N", help="the texts that fit it (default: half)")
+    add("--hosted", action="store_true", help="ask MODEL through OpenAI's protocol; implies --student")
+    add("--request", type=_fields, metavar="JSON", help="more fields for each request; null removes one")
+    _hosting(add)
 
     add("--template", type=_unescape, help=r"a prompt with {text}; \n is a line break")
     add("--answer", type=_answer, action="append", metavar="CLASS=TEXT", help="once for each class")
     add("--chat", action="store_true", help="send the template as a user's message, in the chat template")
-    add("--system", type=_unescape, metavar="TEXT", help="a system message, with --chat")
+    add("--system", type=_unescape, metavar="TEXT", help="a system message, with --chat or --hosted")
     add("--steps", type=_count, metavar="N", help="cut each text into N equal parts (default: 10)")
     add("--step-tokens", type=_count, metavar="N", help="or take a step every N tokens")
     add("--max-tokens", type=_count, metavar="N", help="truncate texts to N tokens (default: 512)")
@@ -121,6 +130,13 @@ def _serve(add: Add) -> None:
 def _folder(add: Add) -> None:
     add("folder", type=Path, help="a folder from `ssrcps calibrate`")
     _moved(add)
+    _hosting(add)
+    add("--outputs", type=Path, metavar="FOLDER", help="a hosted model's answers (default: FOLDER/outputs)")
+
+
+def _hosting(add: Add) -> None:
+    add("--base-url", metavar="URL", help="the hosted model's server (default: OPENAI_BASE_URL, or OpenAI)")
+    add("--concurrency", type=_count, metavar="N", help="the most requests to it at once (default: 8)")
 
 
 def _moved(add: Add) -> None:
@@ -150,6 +166,13 @@ def _answer(value: str) -> tuple[str, str]:
     if not equals or not name.strip():
         raise ArgumentTypeError(f"expected CLASS=TEXT, such as 'positive= great', got {value!r}")
     return name.strip(), _unescape(answer)
+
+
+def _fields(value: str) -> dict[str, Any]:
+    with suppress(ValueError):
+        if isinstance(fields := json.loads(value), dict):
+            return fields
+    raise ArgumentTypeError(f"""expected a JSON object, such as '{{"temperature": null}}', got {value!r}""")
 
 
 def _count(value: str) -> int:

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, BinaryIO
 
 from lightning_ssrcps.cli.inputs import Row
 from lightning_ssrcps.cli.inputs.input_file import Tally
-from lightning_ssrcps.cli.results import NO_RESULT, Format, Result
+from lightning_ssrcps.cli.results import Format, Result
 
 if TYPE_CHECKING:
     from lightning_ssrcps.llm import Classification
@@ -27,21 +27,29 @@ class Totals:
     truncated: int = 0
     tokens_read: int = 0
     tokens: int = 0
+    by_student: int | None = None  # None without a student
     empty: Tally = field(default_factory=Tally)
+    failed: Tally = field(default_factory=Tally)
 
     def add(self, row: Row, result: Result) -> None:
         self.rows += 1
         self.truncated += result["truncated"]
         self.tokens_read += result["tokens_read"]
         self.tokens += result["tokens_total"]
+        if "answered_by" in result:
+            self.by_student = (self.by_student or 0) + (result["answered_by"] == "student")
         if result["index"] is None:
-            self.empty.add(row.line)
+            (self.failed if result.get("error") else self.empty).add(row.line)
 
     def __str__(self) -> str:
-        return (
-            f"{self.rows - self.empty.count} texts, {self.truncated} truncated. "
-            f"Read {self.tokens_read} of {self.tokens} tokens ({self.tokens_read / max(self.tokens, 1):.0%})."
-        )
+        texts = self.rows - self.empty.count
+        start = f"{texts} texts, {self.truncated} truncated."
+        if self.by_student is None:
+            share = self.tokens_read / max(self.tokens, 1)
+            return f"{start} Read {self.tokens_read} of {self.tokens} tokens ({share:.0%})."
+        sent = texts - self.by_student
+        share = sent / max(texts, 1)
+        return f"{start} The student answered {self.by_student}, and sent {sent} on ({share:.0%})."
 
 
 class Output:
@@ -56,7 +64,7 @@ class Output:
         return rows
 
     def write(self, row: Row, classification: Classification | None) -> None:
-        result = NO_RESULT if classification is None else vars(classification)
+        result = self.layout.blank if classification is None else vars(classification)
         self.file.write((self.layout.row_part(row) + self.layout.result_part(result)).encode())
         self.file.flush()
         self.totals.add(row, result)
@@ -99,7 +107,7 @@ class _PartialFile(Output):
             result = self.layout.parse_result(rest.decode())
         except ValueError:
             return None
-        return result if rest.endswith(b"\n") and result.keys() == NO_RESULT.keys() else None
+        return result if rest.endswith(b"\n") and result.keys() == self.layout.blank.keys() else None
 
 
 @contextmanager

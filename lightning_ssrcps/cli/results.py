@@ -5,7 +5,8 @@ A record has two parts, so that a resumed run can tell whose it is: the row, and
 
 import csv
 import json
-from typing import Any, Protocol
+from abc import ABC, abstractmethod
+from typing import Any
 
 from lightning_ssrcps.cli.inputs import Row
 from lightning_ssrcps.cli.spreadsheet import BYTE_ORDER_MARK, csv_line
@@ -18,20 +19,30 @@ NO_RESULT: Result = {
     "tokens_total": 0,
     "truncated": False,
 }
+_WORDS = ("label", "answered_by", "error")
 
 
-class Format(Protocol):
+class Format(ABC):
+    """`blank` is the result of a row with no text. A student adds two fields to every result."""
+
+    def __init__(self, has_student: bool = False) -> None:
+        self.blank = NO_RESULT | (dict.fromkeys(["answered_by", "error"]) if has_student else {})
+
+    @abstractmethod
     def header(self, to_file: bool) -> str: ...
 
+    @abstractmethod
     def row_part(self, row: Row) -> str: ...
 
+    @abstractmethod
     def result_part(self, result: Result) -> str: ...
 
+    @abstractmethod
     def parse_result(self, part: str) -> Result:
         """Read what `result_part` wrote, or raise ValueError."""
 
 
-class JsonLines:
+class JsonLines(Format):
     def header(self, to_file: bool) -> str:
         return ""
 
@@ -45,9 +56,9 @@ class JsonLines:
         return json.loads("{" + part)
 
 
-class Csv:
+class Csv(Format):
     def header(self, to_file: bool) -> str:
-        return (BYTE_ORDER_MARK if to_file else "") + csv_line(["text", "line", *NO_RESULT])
+        return (BYTE_ORDER_MARK if to_file else "") + csv_line(["text", "line", *self.blank])
 
     def row_part(self, row: Row) -> str:
         return csv_line([row.text, row.line]).removesuffix("\r\n") + ","
@@ -57,11 +68,13 @@ class Csv:
 
     def parse_result(self, part: str) -> Result:
         try:
-            label, *numbers = next(csv.reader([part], strict=True))
+            cells = dict(zip(self.blank, next(csv.reader([part], strict=True)), strict=True))
         except csv.Error as error:
             raise ValueError(error) from None
-        values = [json.loads(number.lower() or "null") for number in numbers]
-        return dict(zip(NO_RESULT, [label or None, *values], strict=True))
+        return {
+            name: (cell or None) if name in _WORDS else json.loads(cell.lower() or "null")
+            for name, cell in cells.items()
+        }
 
 
-FORMATS: dict[str, Format] = {"jsonl": JsonLines(), "csv": Csv()}
+FORMATS: dict[str, type[Format]] = {"jsonl": JsonLines, "csv": Csv}

@@ -7,8 +7,6 @@ from collections.abc import Iterator, Sequence
 from itertools import product
 from pathlib import Path
 
-from torch import Tensor
-
 from lightning_ssrcps.certificate import Certificate
 from lightning_ssrcps.cli.commands.common import say
 from lightning_ssrcps.cli.inputs import FileError, InputFile, Record, Row, class_indices, read_records
@@ -17,6 +15,7 @@ from lightning_ssrcps.cli.inputs.input_file import Allowance
 from lightning_ssrcps.cli.spreadsheet import BYTE_ORDER_MARK, csv_line
 from lightning_ssrcps.files import atomic_write
 from lightning_ssrcps.labeling.session import Labeling
+from lightning_ssrcps.llm.plan import Tested
 from lightning_ssrcps.tasks import EarlyExit
 
 SKIP_WORDS = ("skip", "?")
@@ -126,10 +125,9 @@ def _letters(text: str) -> str:
     return "".join(filter(str.isalnum, fold(" ".join(text.split())[:2000])))[:500]
 
 
-def go_on(
-    args: Namespace, task: EarlyExit, logits: list[Tensor], texts: Sequence[str], classes: Sequence[str]
-) -> Certificate | None:
+def go_on(args: Namespace, task: EarlyExit, tested: Tested) -> Certificate | None:
     """The certificate, or None while labels are awaited."""
+    logits, texts, classes = tested.logits, [text.text for text in tested.texts], tested.classifier.classes
     options = {"budget": args.budget, "alpha": args.alpha, "delta": args.delta, "seed": args.seed}
     state = args.out / STATE
     if state.exists():

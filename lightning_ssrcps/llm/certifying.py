@@ -1,32 +1,38 @@
 """From texts to a certified classifier, with no Trainer."""
 
+from __future__ import annotations
+
+import math
 import os
 import random
-from collections.abc import Sequence
+import sys
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from pathlib import Path
-from typing import NamedTuple
+from functools import partial
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
-from lightning_ssrcps.calibration import certify
-from lightning_ssrcps.calibration.finding import check_seed, make_goal
+from lightning_ssrcps import EarlyExit, Labeling, certify
+from lightning_ssrcps.calibration.finding import make_goal
 from lightning_ssrcps.caveats import Caveat
 from lightning_ssrcps.certificate import Certificate
 from lightning_ssrcps.errors import warn
-from lightning_ssrcps.llm.bias import MIN_TEXTS, check_shares, fit_bias
 from lightning_ssrcps.llm.certified import CertifiedClassifier
-from lightning_ssrcps.llm.classifier import TextClassifier
-from lightning_ssrcps.llm.gains import measure_gains
-from lightning_ssrcps.llm.models.identity import text_digest
+from lightning_ssrcps.llm.gains import Gains, StudentCosts, measure_gains
+from lightning_ssrcps.llm.hosted import HostedClassifier, HostedLogits
 from lightning_ssrcps.llm.models.precision import coarse_arithmetic
+from lightning_ssrcps.llm.plan import Options, Plan, Tested
 from lightning_ssrcps.llm.progress import working
+from lightning_ssrcps.llm.prompts.answers import class_indices
 from lightning_ssrcps.llm.prompts.cutting import Encoded
-from lightning_ssrcps.llm.prompts.texts import clean
-from lightning_ssrcps.llm.readers.base import check_batch_size
-from lightning_ssrcps.llm.storage.saved_logits import collect_logits
-from lightning_ssrcps.tasks import EarlyExit
+from lightning_ssrcps.llm.students.student import Student
+from lightning_ssrcps.llm.students.teaching import has_learned
+
+if TYPE_CHECKING:
+    from lightning_ssrcps.llm.classifier import TextClassifier
 
 _PRECISIONS = {
     torch.float16: "16-true",
@@ -34,21 +40,31 @@ _PRECISIONS = {
     torch.float32: "32-true",
     torch.float64: "64-true",
 }
-_FEW_REPEATS = 0.01
 _SERVED_SAMPLE = 200  # texts that are classified again, to measure the effect of coarse rounding
+_NOT_LEARNED = (
+    "The student has not learned the model's answers: on new texts it is no better than chance. So nothing "
+    "is certified, and every text is sent on to the model. More texts or an encoder may help."
+)
+
+Labeler = Callable[[list[str]], Sequence[str | int | None]]
+ChooseLabels = Callable[[EarlyExit, Tested], Certificate | None]  # None while labels are awaited
 
 
 def calibrate(
-    classifier: TextClassifier,
+    classifier: TextClassifier | HostedClassifier,
     unlabeled: Sequence[str] = (),
     labeled: Sequence[str] = (),
     labels: Sequence[str | int] = (),
     *,
+    student: Student | None = None,
+    student_texts: int | None = None,
     alpha: float = 0.1,
     delta: float = 0.1,
     method: str = "auto",
     marginal: bool = False,
     loss: str = "gap",
+    budget: int | None = None,
+    labeler: Labeler | None = None,
     bias_texts: int = 0,
     class_shares: Sequence[float] | None = None,
     keep_repeats: bool | None = None,
@@ -57,142 +73,149 @@ def calibrate(
     progress: bool = True,
     seed: int = 0,
 ) -> CertifiedClassifier:
-    """Certify that, with probability at least 1 − delta, early exit loses at most alpha of accuracy.
+    """Certify that, with probability at least 1 − delta, answering early loses at most alpha of accuracy.
+
+    An early answer is a student's, or the model's own from part of a text.
 
     Args:
-        unlabeled, labeled: Texts drawn at random from those that the classifier will see.
+        classifier: The model, which is left as it is.
+        unlabeled, labeled: Lists of texts, drawn at random from those that the classifier will see.
         labels: A class name or index for each of `labeled`.
-        marginal, loss: As in `EarlyExit`. `method` and `seed` are as in `certify`.
-        bias_texts: How many unlabeled texts to set aside for correcting the model's class bias.
+        student: A `Student` to answer first. A new one is fitted, in place, on some of the unlabeled texts.
+            One that is fitted already is used as it is. No text that it has seen is tested on.
+        student_texts: How many texts fit it. The default is half, or all but 5,000 if that is more.
+        alpha, delta, method, seed: As in `certify`.
+        marginal, loss: As in `EarlyExit`. With a student, `marginal=True` is the usual promise.
+        budget, labeler: Choose up to `budget` unlabeled texts whose labels help most, as `Labeling` does.
+            `labeler` is called up to four times with a list of them, and returns a class name, an index or
+            None for each. None counts as the worst case.
+        bias_texts: How many unlabeled texts to set aside for correcting a local model's class bias. It is 0,
+            or at least 20.
         class_shares: How common each class is, for that correction. The default is equally common.
         keep_repeats: True if repeated texts are independent draws, and False if they are copies. By default
             up to 1% are taken for copies, and more are an error.
-        outputs: A folder for the model's outputs. Texts that it already holds are not read again.
-        batch_size: The most texts in one pass. By default, passes are sized by their tokens.
+        outputs: A folder for the model's answers and the fitted student. What it holds is not computed again.
+        batch_size: The most texts in one pass of a local model. By default, passes are sized by their tokens.
+        progress: Whether to show progress on standard error.
+
+    Returns:
+        The classifier under its certificate. If nothing can be certified, it warns, `certificate.certified`
+        is False, and the model reads every text in full.
     """
-    # Whatever can be refused is refused before the long run.
     task = EarlyExit(marginal=marginal, loss=loss)
-    goal = make_goal(task, method, alpha, delta, None)
-    if len(labeled) != len(labels):
-        raise ValueError(f"There are {len(labeled)} labeled texts and {len(labels)} labels.")
-    if not len(labeled) and goal.method.name != "auto":
-        raise ValueError(f"method={method!r} needs labeled texts. Only 'auto' can do without.")
-    if classifier.cutting.max_steps == 1:
-        warn("The classifier has one step, so it cannot exit early. Put a student in front of it.")
-    options = Options(bias_texts, class_shares, keep_repeats, outputs, batch_size, progress, seed)
-    read = read_texts(classifier, unlabeled, labeled, labels, options)
-    count = len(read.labels)
-    with working("Certifying", progress):
-        certificate = certify(
-            task,
-            read.logits[:count] or None,
-            read.labels if count else None,
-            read.logits[count:] or None,
-            alpha=alpha,
-            delta=delta,
-            method=method,
-            seed=seed,
+    check_promise(task, alpha, delta, method, has_labels=len(labeled) > 0)
+    choose = None
+    if budget is not None or labeler is not None:
+        if type(budget) is not int or budget < 1 or not callable(labeler) or len(labeled):
+            raise ValueError("Choosing labels takes a positive budget and a labeler, and no labeled texts.")
+        choose = partial(
+            _ask_labeler, labeler, {"budget": budget, "alpha": alpha, "delta": delta, "seed": seed}
         )
-    return read.bound(certificate, progress)
-
-
-class Options(NamedTuple):
-    """The arguments of `calibrate` that say how texts are read."""
-
-    bias_texts: int
-    class_shares: Sequence[float] | None
-    keep_repeats: bool | None
-    outputs: str | os.PathLike[str] | None
-    batch_size: int | None
-    progress: bool
-    seed: int
-
-
-class ReadTexts(NamedTuple):
-    """The texts to certify on, with the labeled ones first, and the classifier that gave their logits."""
-
-    classifier: TextClassifier
-    texts: list[str]
-    encoded: list[Encoded]
-    logits: list[Tensor]
-    labels: Tensor
-    caveats: list[Caveat]
-
-    def bound(self, certificate: Certificate, progress: bool = True) -> CertifiedClassifier:
-        certificate = replace(certificate, caveats=(*certificate.caveats, *self.caveats))
-        return bind(self.classifier, certificate, self.encoded, self.logits, self.labels, progress)
-
-
-def read_texts(
-    classifier: TextClassifier,
-    unlabeled: Sequence[str],
-    labeled: Sequence[str],
-    labels: Sequence[str | int],
-    options: Options,
-) -> ReadTexts:
-    """Sift the texts, run the model on every step of each, and correct its bias if that is asked for."""
-    bias_texts, class_shares, keep_repeats, outputs, batch_size, progress, seed = options
-    check_seed(seed)
-    check_batch_size(batch_size)
-    if class_shares is not None and not bias_texts:
-        raise ValueError("class_shares is only for bias correction. Set bias_texts too.")
-    check_shares(class_shares, len(classifier.classes))
-    targets = classifier.class_indices(labels)
-    with working("Tokenizing", progress):
-        encoded = classifier.encode(labeled, "labeled") + classifier.encode(unlabeled, "unlabeled")
-    texts = [*labeled, *unlabeled]
-
-    kept, caveats = _sift_repeats(texts, targets.tolist(), keep_repeats)
-    with_label = [i for i in kept if i < len(labeled)]
-    for_bias, without_label = _set_aside([i for i in kept if i >= len(labeled)], bias_texts, seed)
-    if not with_label and not without_label:
-        raise ValueError("There are no texts left to certify with. Give more unlabeled or labeled texts.")
-    if not for_bias:
-        classifier.check_unseen(texts)
-    for caveat in caveats:
-        warn(caveat)
-    classifier = classifier.binding_adapters(True)
-
-    folder = None if outputs is None else Path(outputs)
-    rows = collect_logits(classifier, [encoded[i] for i in kept], folder, batch_size, progress)
-    raw = dict(zip(kept, rows, strict=True))
-    if for_bias:
-        bias = fit_bias([raw[i] for i in for_bias], classifier.cutting.max_steps, class_shares)
-        classifier = classifier.with_bias(bias, (text_digest(texts[i]) for i in for_bias))
-
-    used = with_label + without_label
-    logits = [classifier.correct(raw[i]) for i in used]
-    return ReadTexts(
-        classifier, [texts[i] for i in used], [encoded[i] for i in used], logits, targets[with_label], caveats
+    options = Options(
+        student, student_texts, bias_texts, class_shares, keep_repeats, outputs, batch_size, progress, seed
     )
+    plan = Plan(classifier, unlabeled, labeled, labels, options)
+    if progress and student is not None:
+        print(plan, file=sys.stderr)
+    certified = certify_plan(plan, task, alpha, delta, method, choose)
+    assert certified is not None
+    return certified
 
 
-def bind(
-    classifier: TextClassifier,
-    certificate: Certificate,
-    texts: Sequence[Encoded],
-    logits: list[Tensor],
-    labels: Tensor,
-    progress: bool = True,
-) -> CertifiedClassifier:
-    """Tie a certificate to the classifier that gave its `logits`, and say what it gains on those `texts`.
+def check_promise(task: EarlyExit, alpha: float, delta: float, method: str, has_labels: bool) -> None:
+    """Whatever can be refused is refused before the long run."""
+    if make_goal(task, method, alpha, delta, None).method.name != "auto" and not has_labels:
+        raise ValueError(f"method={method!r} needs labeled texts. Only 'auto' can do without.")
 
-    `labels` are those of the first texts, which must be a random sample for the accuracy to mean anything.
-    """
-    precision = _PRECISIONS[classifier.model.dtype]
-    with working("Binding the certificate", progress):
-        certificate = replace(certificate, precision=precision, fingerprint=classifier.fingerprint())
-        certified = CertifiedClassifier(classifier, certificate)
-    if cause := coarse_arithmetic(classifier.model):
-        caveat = _rounding_caveat(certified, cause, texts, logits, progress)
-        certified.certificate = replace(certificate, caveats=(*certificate.caveats, caveat))
-        warn(caveat)
-    cost = classifier.new_reader().cost
+
+def certify_plan(
+    plan: Plan, task: EarlyExit, alpha: float, delta: float, method: str, choose: ChooseLabels | None
+) -> CertifiedClassifier | None:
+    """None while chosen labels are awaited."""
+    tested = plan.carry_out()
+    logits, count = tested.logits, len(tested.labels)
+    if tested.first_step is not None and task.marginal:
+        # Every text pays for the student, so its time cannot change which rule is best. It is added later,
+        # or a timing would make the same seed give another rule.
+        task = replace(task, costs=(0, *_step_costs(plan, max(map(len, logits)) - 1)))
+    is_hopeless = tested.first_step is not None and not has_learned(logits, alpha)
+    if choose is not None and not is_hopeless:
+        certificate = choose(task, tested)
+        return None if certificate is None else _bind(plan, tested, certificate)
+    with working("Certifying", plan.options.progress):
+        samples = logits[:count] or None, tested.labels if count else None, logits[count:] or None
+        certificate = certify(task, *samples, alpha=alpha, delta=delta, method=method, seed=plan.options.seed)
+    if is_hopeless:  # giving up loses nothing, so it may depend on the tested texts
+        warn(_NOT_LEARNED)
+        never = (math.inf,) * max(map(len, logits))
+        certificate = replace(certificate, threshold=never, certified=False, test=None, trace={})
+    return _bind(plan, tested, certificate)
+
+
+def _ask_labeler(labeler: Labeler, options: dict[str, Any], task: EarlyExit, tested: Tested) -> Certificate:
+    labeling = Labeling(task, tested.logits, **options)
+    while len(rows := labeling.ask()):
+        given = labeler([tested.texts[row].text for row in rows])
+        classes = tested.classifier.classes
+        labeling.tell([None if label is None else int(class_indices(classes, [label])) for label in given])
+    return labeling.certificate
+
+
+def _step_costs(plan: Plan, steps: int) -> list[float]:
+    """What each of the model's steps adds, as a share of one full reading of a typical fitting text."""
+    if isinstance(plan.classifier, HostedClassifier):
+        return [1.0]
+    cutting, cost = plan.classifier.cutting, plan.answers.cost
+    lengths = sorted(len(plan.texts[i].tokens) for i in plan.for_student) or [cutting.max_tokens]
+    ends = cutting.ends(lengths[len(lengths) // 2])
+    spent = [cost(ends[: step + 1]) / cost(ends[-1:]) for step in range(len(ends))]
+    added = [after - before for before, after in pairwise([0, *spent])]
+    return (added + added[-1:] * steps)[:steps]
+
+
+def _bind(plan: Plan, tested: Tested, certificate: Certificate) -> CertifiedClassifier:
+    """Tie a certificate to what gave its logits, and say what it gains on the tested texts."""
+    classifier, first_step, texts, logits, _ = tested
+    progress, caveats = plan.options.progress, [*certificate.caveats, *plan.caveats]
     with working("Measuring the gains", progress):
-        certified.gains = measure_gains(certificate, classifier.classes, texts, logits, labels, cost)
-    for message in certified.gains.warnings():
+        gains = _gains(plan, tested, certificate)
+    with working("Binding the certificate", progress):
+        fingerprint = classifier.fingerprint()
+        if first_step is not None:
+            fingerprint, certificate = first_step.fingerprint(fingerprint), _with_costs(certificate, gains)
+        precision = None if isinstance(classifier, HostedClassifier) else _PRECISIONS[classifier.model.dtype]
+        certificate = replace(certificate, precision=precision, fingerprint=fingerprint)
+        certified = CertifiedClassifier(classifier, certificate, first_step)
+    if isinstance(plan.answers, HostedLogits):
+        caveats.append(plan.answers.caveat())
+    elif cause := coarse_arithmetic(classifier.model):
+        caveats.append(_rounding_caveat(certified, cause, texts, logits, progress))
+        warn(caveats[-1])
+    certified.certificate, certified.gains = replace(certificate, caveats=tuple(caveats)), gains
+    for message in gains.warnings():
         warn(message)
     return certified
+
+
+def _gains(plan: Plan, tested: Tested, certificate: Certificate) -> Gains:
+    classifier, first_step, texts, logits, labels = tested
+    answers, costs = plan.answers, None
+    if first_step is not None:
+        work = sum(
+            answers.cost(plan.texts[i].ends) for i in dict(zip(answers.keys, plan.kept, strict=True)).values()
+        )
+        costs = StudentCosts(
+            first_step.student.seconds_a_text, first_step.student.fit_seconds, answers.seconds(), work
+        )
+    return measure_gains(certificate, classifier.classes, texts, logits, labels, answers.cost, costs)
+
+
+def _with_costs(certificate: Certificate, gains: Gains) -> Certificate:
+    """Record the student's measured cost. A share of the steps would mean little, with steps so unlike."""
+    task = certificate.task
+    if isinstance(task, EarlyExit) and task.costs is not None:
+        task = replace(task, costs=(gains.student_cost or 0, *task.costs[1:]))
+    return replace(certificate, task=task, delivers={"share_of_cost": gains.cost})
 
 
 def _rounding_caveat(
@@ -210,45 +233,3 @@ def _rounding_caveat(
         f"calibrated. Of {len(sample)} calibration texts classified again, {labels} got another label and "
         f"{steps} halted at another step. Use plain float32 to avoid it.",
     )
-
-
-def _sift_repeats(texts: list[str], labels: list[int], keep: bool | None) -> tuple[list[int], list[Caveat]]:
-    """Return the indices to use and a report of any repeats. The labeled texts come first in `texts`."""
-    first: dict[str, int] = {}
-    originals = [first.setdefault(clean(text), i) for i, text in enumerate(texts)]
-    repeats = [(i, original) for i, original in enumerate(originals) if i != original]
-    if not repeats:
-        return list(range(len(texts))), []
-
-    overlap = sum(original < len(labels) <= i for i, original in repeats)
-    conflicts = sum(i < len(labels) and labels[i] != labels[original] for i, original in repeats)
-    report = f"{len(repeats):,} of the {len(texts):,} texts repeat an earlier one."
-    if overlap:
-        report += f" Of these, {overlap:,} are in both the labeled and the unlabeled data."
-    if conflicts:
-        report += f" In {conflicts:,}, the label differs from the first one."
-    if keep:
-        return list(range(len(texts))), [
-            Caveat("repeats", f"{report} The guarantee needs them to be independent draws.")
-        ]
-    # Dropping real repeats would hide a text that is much of the traffic, and keeping copies would
-    # overstate the evidence. Only the user knows which these are.
-    in_both = {original for i, original in repeats if original < len(labels) <= i}
-    if keep is None and len(repeats) - len(in_both) > _FEW_REPEATS * len(texts):
-        raise ValueError(
-            f"{report} If texts repeat like this in real use, pass keep_repeats=True (--keep-repeats). "
-            "If they are copies, pass keep_repeats=False (--no-keep-repeats)."
-        )
-    advice = "If they repeat in real use too, the guarantee needs keep_repeats=True."
-    return list(first.values()), [Caveat("repeats", f"{report} Each was used once. {advice}")]
-
-
-def _set_aside(indices: list[int], count: int, seed: int) -> tuple[list[int], list[int]]:
-    """Split off `count` at random, since files are often sorted."""
-    if count and not MIN_TEXTS <= count <= len(indices):
-        raise ValueError(
-            f"bias_texts must be 0, or at least {MIN_TEXTS} and at most the {len(indices)} unlabeled texts, "
-            f"got {count}."
-        )
-    chosen = set(random.Random(seed).sample(indices, count))
-    return sorted(chosen), [i for i in indices if i not in chosen]

@@ -93,7 +93,7 @@ def test_results_of_another_certificate_are_neither_reused_nor_lost(
 
 
 def test_two_runs_cannot_write_one_file(tmp_path):
-    same = (tmp_path / "out.csv", FORMATS["csv"], "job", print)
+    same = (tmp_path / "out.csv", FORMATS["csv"](), "job", print)
     with resumable_file(*same), pytest.raises(ValueError, match="Another run"), resumable_file(*same):
         pass
 

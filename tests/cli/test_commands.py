@@ -188,7 +188,7 @@ def test_a_sample_is_random_over_all_files_and_repeatable(work, tmp_path, monkey
         samples.append([int(text) for text in unlabeled])
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("lightning_ssrcps.llm.certifying.calibrate", record)
+    monkeypatch.setattr("lightning_ssrcps.cli.commands.calibrate.Plan", record)
     for name, numbers in {"a.txt": range(1000), "b.txt": range(1000, 4000)}.items():
         (tmp_path / name).write_text("\n".join(map(str, numbers)))
     for options in ([400], [400], [500], [400, "--seed", 1]):

@@ -111,7 +111,7 @@ def test_a_filled_sheet_is_never_taken_for_a_random_sample(work, tmp_path, capsy
 def test_no_text_of_a_sheet_or_of_results_is_run_or_retyped(tmp_path, separator):
     odd = ["fine;=1+1;x", "007", "1/2", 'a;"=1+1"', "a; @SUM(1);007", "ends;", "+1", "a\t=1\n-2", "a,=1,b"]
     write_sheet(sheet := tmp_path / "sheet.csv", range(len(odd)), odd)
-    layout = FORMATS["csv"]
+    layout = FORMATS["csv"]()
     results = "".join(layout.row_part(Row(9, text)) + layout.result_part({"label": text}) for text in odd)
     for content in (sheet.read_text("utf-8-sig"), results):
         cells = [cell for row in csv.reader(io.StringIO(content), delimiter=separator) for cell in row]

@@ -136,7 +136,7 @@ def test_a_changed_model_or_tokenizer_is_refused(saved_folder, change, message):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"format": 3}, "its format is 3"),
+        ({"format": 4}, "its format is 4"),
         ({"steps": "4"}, "'steps' is missing or of the wrong type"),
         ({"bias": [[0.0, None]]}, r"classifier\.json cannot be used: 'bias'"),
         ({"name": "certificate.json", "fingerprint": None}, "not bound to any model"),

@@ -9,7 +9,7 @@ import pytest
 
 from lightning_ssrcps import StaleCertificateError
 from lightning_ssrcps.cli import main
-from lightning_ssrcps.llm.scheduling import Run
+from lightning_ssrcps.llm.scheduling import LocalRun
 from lightning_ssrcps.llm.server import supervisor as supervision
 from lightning_ssrcps.llm.server import worker
 from lightning_ssrcps.llm.server.messages import Answer, Beat, Cancel, Job, Ready, Refusal, Settings
@@ -39,18 +39,18 @@ def test_refused_and_cancelled_jobs_leave_the_others_alone(certified, settings):
 
 
 def test_a_failing_pass_fails_only_the_job_that_causes_it(certified, settings, monkeypatch):
-    probe = Run.probe
+    probe = LocalRun.probe
 
     def probe_short_texts(self, readings):
         if any(len(reading.text.tokens) > 20 for reading in readings):
             raise MemoryError
         return probe(self, readings)
 
-    monkeypatch.setattr(Run, "probe", probe_short_texts)
+    monkeypatch.setattr(LocalRun, "probe", probe_short_texts)
     sent = answers(certified, settings, Job(0, ["good " * 30]), Job(1, ["good"]))
     assert (sent[0].status, sent[1].results[0]["label"]) == (500, "positive")
 
-    monkeypatch.setattr(Run, "probe", lambda *args: 1 / 0)
+    monkeypatch.setattr(LocalRun, "probe", lambda *args: 1 / 0)
     with pytest.raises(ZeroDivisionError):  # a model that can do nothing ends its worker
         answers(certified, settings, Job(0, ["good"]))
 

@@ -7,50 +7,60 @@ import random
 from argparse import Namespace
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 from lightning_ssrcps import llm
 from lightning_ssrcps.caveats import Caveat
 from lightning_ssrcps.cli import sheets
-from lightning_ssrcps.cli.commands.common import input_file, say, usable_device
+from lightning_ssrcps.cli.commands.common import hosting_options, input_file, say, usable_device
 from lightning_ssrcps.cli.inputs import InputFile, Row, class_indices, read_rows
 from lightning_ssrcps.cli.inputs.input_file import Allowance, Tally
 from lightning_ssrcps.errors import warn
+from lightning_ssrcps.llm.certifying import certify_plan, check_promise
+from lightning_ssrcps.llm.plan import Options, Plan
 from lightning_ssrcps.llm.progress import working
 from lightning_ssrcps.llm.prompts.prompt import Template
+from lightning_ssrcps.llm.storage.folder import OUTPUTS
 from lightning_ssrcps.tasks import EarlyExit
 
 AWAITING_LABELS = 3  # the exit status
 _MANY_TEXTS = 50_000
+_LOCAL_OPTIONS = ("steps", "step_tokens", "max_tokens", "tokenizer", "revision")
 
 Example = tuple[InputFile, Row]
 
 
 def run(args: Namespace) -> int:
+    args.hosted |= args.base_url is not None
+    args.student |= args.hosted or args.encoder is not None
     _check_options(args)
+    task = EarlyExit(marginal=args.marginal or args.net, loss="net" if args.net else "gap")
+    check_promise(task, args.alpha, args.delta, args.method, has_labels=bool(args.labeled))
     template, answers, device = _template(args), _answers(args), usable_device(args.device)
     no_label = Tally()
     with working("Reading the files"):
         unlabeled = _sample(_examples(args, None, no_label), "unlabeled", args)
         labeled = _sample(_examples(args, args.label_column, no_label), "labeled", args)
-    with working("Starting"):
-        classifier_type = llm.TextClassifier  # imports Lightning and transformers
-
-    classifier = classifier_type(
-        args.model,
-        template,
-        answers,
-        steps=args.steps,
-        step_tokens=args.step_tokens,
-        max_tokens=args.max_tokens,
-        tokenizer=args.tokenizer,
-        dtype=args.dtype,
-        revision=args.revision,
-    ).to(device)
+    student = llm.Student(args.encoder, device=device, seed=args.seed) if args.student else None
+    classifier = (
+        _hosted(args, template, answers) if args.hosted else _local(args, template, answers).to(device)
+    )
     with working("Checking the texts"):
         unlabeled, labeled = _with_tokens(classifier, unlabeled), _with_tokens(classifier, labeled)
         labels = [class_indices(source, [row], classifier.classes)[0] for source, row in labeled]
     args.out.mkdir(parents=True, exist_ok=True)  # fail now, not after an hour of reading
-    certified = _certified(args, classifier, unlabeled, labeled, labels)
+    outputs = args.outputs or args.out / OUTPUTS
+    fitting = student, args.student_texts, args.bias_texts, args.class_shares
+    options = Options(*fitting, args.keep_repeats, outputs, args.batch_size, True, args.seed)
+    plan = Plan(
+        classifier, [row.text for _, row in unlabeled], [row.text for _, row in labeled], labels, options
+    )
+    if args.dry_run:
+        print(plan)
+        return 0
+    say(str(plan))
+    choose = None if args.budget is None else partial(sheets.go_on, args)
+    certified = certify_plan(plan, task, args.alpha, args.delta, args.method, choose)
     if certified is None:
         return AWAITING_LABELS
     if no_label.count:
@@ -63,31 +73,28 @@ def run(args: Namespace) -> int:
     return 0 if certified.certificate.certified else 1
 
 
-def _certified(
-    args: Namespace,
-    classifier: llm.TextClassifier,
-    unlabeled: list[Example],
-    labeled: list[Example],
-    labels: list[int],
-) -> llm.CertifiedClassifier | None:
-    """None while the labels of --budget are awaited."""
-    from lightning_ssrcps.llm.certifying import Options, calibrate, read_texts  # which is slow to import
+def _local(args: Namespace, template: Template | None, answers: dict[str, str] | None) -> llm.TextClassifier:
+    with working("Starting"):
+        classifier_type = llm.TextClassifier  # imports Lightning and transformers
+    options = {name: getattr(args, name) for name in _LOCAL_OPTIONS}
+    return classifier_type(args.model, template, answers, dtype=args.dtype, **options)
 
-    texts = [row.text for _, row in unlabeled], [row.text for _, row in labeled], labels
-    task = EarlyExit(marginal=args.marginal or args.net, loss="net" if args.net else "gap")
-    outputs = args.outputs or args.out / "outputs"
-    options = Options(
-        args.bias_texts, args.class_shares, args.keep_repeats, outputs, args.batch_size, True, args.seed
-    )
-    if args.budget is None:
-        named = {"alpha": args.alpha, "delta": args.delta, "method": args.method, **options._asdict()}
-        return calibrate(classifier, *texts, marginal=task.marginal, loss=task.loss, **named)
-    read = read_texts(classifier, *texts, options)
-    certificate = sheets.go_on(args, task, read.logits, read.texts, classifier.classes)
-    return None if certificate is None else read.bound(certificate)
+
+def _hosted(
+    args: Namespace, template: Template | None, answers: dict[str, str] | None
+) -> llm.HostedClassifier:
+    if template is None or answers is None:
+        raise ValueError("A hosted model needs --template, and --answer for each class.")
+    return llm.HostedClassifier(args.model, template, answers, options=args.request, **hosting_options(args))
 
 
 def _check_options(args: Namespace) -> None:
+    for name in _LOCAL_OPTIONS if args.hosted else ("request", "concurrency"):
+        if getattr(args, name) is not None:
+            kind = "a local model, and not for --hosted" if args.hosted else "a model that is --hosted"
+            raise ValueError(f"--{name.replace('_', '-')} is for {kind}.")
+    if args.student_texts is not None and not args.student:
+        raise ValueError("--student-texts needs --student.")
     if args.budget is None and (args.filled or args.finish):
         raise ValueError("--filled and --finish need the --budget that began the labeling.")
     if args.budget is not None and (args.labeled or args.method != "auto"):
@@ -143,13 +150,16 @@ def _sample(examples: Iterator[Example], kind: str, args: Namespace) -> list[Exa
     return [example for _, _, example in sorted(kept, key=lambda entry: entry[1])]
 
 
-def _with_tokens(classifier: llm.TextClassifier, examples: list[Example]) -> list[Example]:
+def _with_tokens(
+    classifier: llm.TextClassifier | llm.HostedClassifier, examples: list[Example]
+) -> list[Example]:
     """Leave out texts of which the tokenizer keeps nothing. `classify` gives those no label either."""
     kept, invisible = [], []
     for example in examples:
-        if classifier.tokenize(example[1].text):
+        try:
+            classifier.encode_one(example[1].text, "The text")
             kept.append(example)
-        else:
+        except ValueError:
             invisible.append(example)
     if invisible:
         source, row = invisible[0]
@@ -174,11 +184,11 @@ def _answers(args: Namespace) -> dict[str, str] | None:
 
 
 def _template(args: Namespace) -> Template | None:
-    if args.system is not None and not args.chat:
-        raise ValueError("--system needs --chat.")
-    if not args.chat:
+    if not args.chat and not args.hosted:
+        if args.system is not None:
+            raise ValueError("--system needs --chat.")
         return args.template
     if args.template is None:
-        raise ValueError("--chat needs --template.")
+        raise ValueError(f"--{'chat' if args.chat else 'hosted'} needs --template.")
     system = [] if args.system is None else [{"role": "system", "content": args.system}]
     return [*system, {"role": "user", "content": args.template}]

@@ -15,7 +15,13 @@ from tqdm.auto import tqdm
 
 from lightning_ssrcps import llm
 from lightning_ssrcps.certificate import Certificate
-from lightning_ssrcps.cli.commands.common import input_file, say, usable_device, warn_if_uncertified
+from lightning_ssrcps.cli.commands.common import (
+    hosting_options,
+    input_file,
+    say,
+    usable_device,
+    warn_if_uncertified,
+)
 from lightning_ssrcps.cli.inputs import InputFile, Row, read_rows
 from lightning_ssrcps.cli.outputs import Output, resumable_file
 from lightning_ssrcps.cli.results import FORMATS, Format
@@ -30,9 +36,10 @@ _ROW_BYTES = 300  # beside its text
 
 
 def run(args: Namespace) -> int:
-    source, layout, device = input_file(args.texts, args), _format(args), usable_device(args.device)
+    source, kind, device = input_file(args.texts, args), _format(args), usable_device(args.device)
     _check_out(args, source)
-    certificate = SavedFolder.read(args.folder).certificate
+    saved = SavedFolder.read(args.folder)
+    certificate, layout = saved.certificate, kind(saved.settings["student"])
     total, rows = None, read_rows(source, args.text_column)
     if source.can_be_read_twice:  # a fault in the last line then shows before hours of work, and not after
         with working(f"Checking {source.name}"):
@@ -42,15 +49,20 @@ def run(args: Namespace) -> int:
     with _open_output(args, layout, certificate) as output:
         with working("Starting"):
             load = llm.CertifiedClassifier.load  # imports Lightning and transformers
-        certified = load(args.folder, args.model, args.tokenizer, device)
+        certified = load(args.folder, args.model, args.tokenizer, device, **hosting_options(args))
         warn_if_uncertified(certified.certificate)
         with working("Looking for results of an earlier run"):
             rows = output.resume(rows)
+        if total is not None and saved.settings["hosted"] and saved.gains is not None:
+            left = total - output.totals.rows
+            calls = round(left * (saved.gains.share_sent_on or 0))
+            say(f"the {left:,} texts will take about {calls:,} calls to the model, less any that are saved.")
         with _progress(args, output.totals.rows, total) as bar:
             for row, result in _classified(certified, rows, args.batch_size):
                 output.write(row, result)
                 bar.update()
     output.totals.empty.report(source, "rows left without a label because they have no text")
+    output.totals.failed.report(source, "rows left without a label because the model gave no answer")
     print(output.totals, file=sys.stderr)
     return 0
 
@@ -98,7 +110,7 @@ def _size(row: Row) -> int:
     return sys.getsizeof(row.text) + _ROW_BYTES
 
 
-def _format(args: Namespace) -> Format:
+def _format(args: Namespace) -> type[Format]:
     kind = args.to or ("jsonl" if args.out is None else args.out.suffix.lower().removeprefix("."))
     if kind not in FORMATS:
         raise ValueError(f"--out {args.out} ends in neither .csv nor .jsonl. Rename it or pass --to.")

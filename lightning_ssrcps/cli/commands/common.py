@@ -3,6 +3,7 @@
 import sys
 from argparse import Namespace
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -17,6 +18,12 @@ def say(words: str) -> None:
 
 def input_file(path: Path, args: Namespace) -> InputFile:
     return InputFile(path, args.format, args.encoding, args.sheet, args.quotes, say)
+
+
+def hosting_options(args: Namespace) -> dict[str, Any]:
+    """Those that were given, as `HostedClassifier` names them."""
+    given = {name: getattr(args, name) for name in ("base_url", "concurrency", "outputs")}
+    return {name: value for name, value in given.items() if value is not None}
 
 
 def usable_device(name: str) -> torch.device:

@@ -37,8 +37,11 @@ def _check_folder(args: Namespace) -> tuple[Certificate, str | None]:
     saved = SavedFolder.read(args.path)
     with working("Starting"):
         certified_type = llm.CertifiedClassifier  # imports Lightning and transformers
+    # Nothing is sent to a hosted model, so its recorded address does no harm here.
+    hosting = {"base_url": saved.settings["address"]} if saved.settings["hosted"] else {}
     try:
-        certified_type(saved.build(args.model, args.tokenizer), saved.certificate)
+        classifier = saved.build(args.model, args.tokenizer, **hosting)
+        certified_type(classifier, saved.certificate, saved.first_step())
     except StaleCertificateError as error:
         caveats = (*saved.certificate.caveats, Caveat("stale", f"Stale: {error}"))
         return replace(saved.certificate, certified=False, caveats=caveats), None

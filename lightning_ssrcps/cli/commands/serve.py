@@ -3,7 +3,7 @@
 import os
 from argparse import Namespace
 
-from lightning_ssrcps.cli.commands.common import usable_device, warn_if_uncertified
+from lightning_ssrcps.cli.commands.common import hosting_options, usable_device, warn_if_uncertified
 from lightning_ssrcps.llm.models.loading import require_extra
 from lightning_ssrcps.llm.storage.folder import SavedFolder
 
@@ -33,6 +33,7 @@ def run(args: Namespace) -> int:
         batch_size=args.batch_size,
         timeout=args.timeout,
         audit_share=args.audit_share,
+        hosting=hosting_options(args),
     )
     limits = Limits(args.max_request_bytes, args.max_text_chars, args.max_texts)
     auditor = Auditor(saved.certificate, args.false_alarm, args.monitor_state) if args.audit_share else None

@@ -133,6 +133,20 @@ class Source:
             model.name_or_path = model.config.name_or_path = place.location  # not the cache's folder
             return model
 
+    def load_encoder(self) -> PreTrainedModel:
+        """Load a model's body in float32, for a student."""
+        from transformers import AutoModel
+
+        with _loading("encoder", self.model or "", sought="encoder"):
+            place = _Place.of(self.model or "", self.revision)
+            options: Any = place.options | {"dtype": torch.float32, "output_loading_info": True}
+            model, report = AutoModel.from_pretrained(place.location, use_safetensors=True, **options)
+            if missing := [key for key in report["missing_keys"] if "pooler" not in key]:  # which is not used
+                raise KindError(
+                    f"{self.model} is not a trained encoder: it has no weights for {min(missing)}."
+                )
+            return model
+
 
 def context_length(model: Any, tokenizer: PreTrainedTokenizerBase) -> int:
     bare = bare_model(model)

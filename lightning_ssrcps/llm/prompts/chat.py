@@ -24,11 +24,15 @@ _THINK_BLOCKS = {
 _FINAL_CHANNEL = "<|channel|>final<|message|>"  # gpt-oss thinks in one channel, and answers in this one
 
 
+def check_messages(messages: Sequence[Mapping[str, str]]) -> None:
+    if not messages or not all(isinstance(m, Mapping) and {"role", "content"} <= set(m) for m in messages):
+        raise ValueError(f"template must be a string or a list of role/content messages, got {messages!r}.")
+
+
 def render_chat(
     tokenizer: PreTrainedTokenizerBase, messages: Sequence[Mapping[str, str]], skip_thinking: bool
 ) -> str:
-    if not messages or not all(isinstance(m, Mapping) and {"role", "content"} <= set(m) for m in messages):
-        raise ValueError(f"template must be a string or a list of role/content messages, got {messages!r}.")
+    check_messages(messages)
     if not tokenizer.chat_template:
         raise ValueError("This tokenizer has no chat template. Give the template as a plain string.")
     # A template that prints today's date would be another rule tomorrow.

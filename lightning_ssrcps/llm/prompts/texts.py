@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
+from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -54,6 +55,15 @@ class TextEncoder:
 def clean(text: str) -> str:
     """Remove the differences that come from how a text was saved, which would otherwise change its tokens."""
     return unicodedata.normalize("NFC", text).replace("\r\n", "\n").replace("\xa0", " ").strip()
+
+
+def check_texts(texts: Iterable[str], name: str = "texts") -> list[str]:
+    if isinstance(texts, str):
+        raise TypeError(f"{name} must be a list of texts, got one string. Put it in a list.")
+    listed = list(texts)
+    for i, text in enumerate(listed):
+        check_text(text, f"{name}[{i}]")
+    return listed
 
 
 def check_text(text: object, name: str) -> None:

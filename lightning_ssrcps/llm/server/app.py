@@ -45,6 +45,8 @@ def build_app(supervisor: Supervisor, limits: Limits, api_key: str | None) -> Fa
         if answer.status != 200:
             raise HTTPException(answer.status, answer.detail)
         metrics.count_results(answer.results)
+        if query.single and answer.results[0]["label"] is None:
+            raise HTTPException(502, answer.results[0]["error"])
         return JSONResponse(answer.results[0] if query.single else {"results": answer.results})
 
     @app.get("/health")

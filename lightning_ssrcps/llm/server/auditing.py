@@ -23,7 +23,7 @@ class Auditor:
     def __init__(self, certificate: Certificate, false_alarm: float, state: Path | None) -> None:
         self.monitor, self.state = Monitor(certificate, false_alarm), state
         self.can_alarm = relies_on_agreement(certificate)
-        self.tokens = 0
+        self.tokens = self.failed = 0
         if not self.can_alarm:
             warn(
                 "Audits cannot raise an alarm, since this certificate records no bound on how often early "
@@ -39,7 +39,9 @@ class Auditor:
 
     def add(self, audits: Audits) -> None:
         self.tokens += audits.tokens
-        self._thread.submit(self._update, audits).add_done_callback(_report_failure)
+        self.failed += audits.failed
+        if audits.logits:
+            self._thread.submit(self._update, audits).add_done_callback(_report_failure)
 
     def close(self) -> None:
         self._thread.shutdown()

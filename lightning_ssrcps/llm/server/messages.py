@@ -57,6 +57,7 @@ class Audits:
 
     logits: list[list[list[float]]]
     tokens: int
+    failed: int = 0  # audits that a hosted model did not answer
 
 
 @dataclass(frozen=True)
@@ -71,3 +72,4 @@ class Settings:
     batch_size: int | None = None
     timeout: float = 30
     audit_share: float = 0
+    hosting: dict[str, Any] = field(default_factory=dict, repr=False)  # for a hosted model

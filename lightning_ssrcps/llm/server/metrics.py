@@ -19,6 +19,8 @@ class Metrics:
         self.requests = Counter("requests", "Requests answered.", ["route", "status"], **own)
         self.seconds = Histogram("request_seconds", "Time to answer.", ["route"], buckets=_SECONDS, **own)
         self.texts = Counter("texts", "Texts classified.", ["label"], **own)
+        self.answered = Counter("texts_answered", "Texts by who answered.", ["by"], **own)
+        self.failed = Counter("texts_failed", "Texts to which a hosted model gave no answer.", **own)
         self.truncated = Counter("texts_truncated", "Texts that were longer than max_tokens.", **own)
         self.read = Counter("tokens_read", "The texts' own tokens that were read before the answer.", **own)
         self.saved = Counter("tokens_saved", "The texts' own tokens that early exit left unread.", **own)
@@ -33,7 +35,11 @@ class Metrics:
 
     def count_results(self, results: list[dict[str, Any]]) -> None:
         for result in results:
+            if result["label"] is None:
+                self.failed.inc()
+                continue
             self.texts.labels(result["label"]).inc()
+            self.answered.labels(result.get("answered_by", "model")).inc()
             self.truncated.inc(result["truncated"])
             self.read.inc(result["tokens_read"])
             self.saved.inc(result["tokens_total"] - result["tokens_read"])
@@ -46,6 +52,7 @@ def _watch(auditor: Auditor, own: dict[str, Any]) -> None:
     Gauge("tokens_audited", "Tokens read for audits since the start.", **own).set_function(
         lambda: auditor.tokens
     )
+    Gauge("audits_failed", "Audits that got no reply.", **own).set_function(lambda: auditor.failed)
     if auditor.can_alarm:
         Gauge("monitor_alarm", "1 once the certificate fails.", **own).set_function(lambda: monitor.alarm)
         Gauge("monitor_evidence", "The alarm goes off at 1.", **own).set_function(lambda: monitor.evidence)

@@ -56,7 +56,7 @@ class Batcher:
         self, certified: CertifiedClassifier, settings: Settings, send: Callable[[Any], None]
     ) -> None:
         self.certified, self.settings, self.send = certified, settings, send
-        self.run = certified.start(settings.batch_size)
+        self.run = certified.start(settings.batch_size, keep_going=True)
         self.jobs: dict[int, _Progress] = {}
         self.audits: dict[Hashable, _Audit] = {}  # in the order of arrival
         self.chance = random.Random()
@@ -106,7 +106,11 @@ class Batcher:
     def _send_audits(self) -> None:
         """Keep the order of arrival. That of halting depends on the outcome, and would bias the monitor."""
         for key, logits in self.run.audited():
-            self.audits[key].logits = logits.tolist()
+            if logits is None:  # a hosted model was out of reach
+                del self.audits[key]
+                self.send(Audits([], 0, failed=1))
+            else:
+                self.audits[key].logits = logits.tolist()
         finished, tokens = [], 0
         for key, audit in list(self.audits.items()):
             if audit.logits is None:
@@ -117,7 +121,8 @@ class Batcher:
             self.send(Audits(finished, tokens))
 
     def _retry_each_alone(self) -> None:
-        jobs, self.jobs, self.run = self.jobs, {}, self.certified.start(self.settings.batch_size)
+        jobs, self.jobs = self.jobs, {}
+        self.run = self.certified.start(self.settings.batch_size, keep_going=True)
         self.audits.clear()
         self.certified.classify(["text"])  # if even this fails the model is broken, and the worker must end
         for key, progress in jobs.items():
@@ -171,10 +176,10 @@ def _load(settings: Settings) -> CertifiedClassifier:
 
     with working("Starting"):
         load = llm.CertifiedClassifier.load  # imports Lightning and transformers
-    certified = load(settings.folder, settings.model, settings.tokenizer, settings.device)
+    certified = load(settings.folder, settings.model, settings.tokenizer, settings.device, **settings.hosting)
     if certified.certificate.to_json() != settings.certificate:
         raise StaleCertificateError(f"{settings.folder} was calibrated again. Start the server again.")
-    certified.classify(["text"])  # reads the prompt's start, so that the first request need not
+    certified.audit(["text"])  # reads the prompt's start, or shows that a hosted model takes the key
     return certified
 
 

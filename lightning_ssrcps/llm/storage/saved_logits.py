@@ -1,10 +1,13 @@
 """Running the model over many texts, with progress, and with saved outputs to resume from."""
 
+from __future__ import annotations
+
 import time
 import uuid
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import safetensors.torch
 import torch
@@ -13,48 +16,62 @@ from torch import Tensor
 from lightning_ssrcps.files import atomic_write
 from lightning_ssrcps.inference.modes import evaluating
 from lightning_ssrcps.inference.weights.fingerprint import fingerprint
-from lightning_ssrcps.llm.classifier import TextClassifier
 from lightning_ssrcps.llm.models.identity import describe_unsaved, digest
 from lightning_ssrcps.llm.models.wrappers import input_device, offloaded
-from lightning_ssrcps.llm.progress import counting, working
+from lightning_ssrcps.llm.progress import counting
 from lightning_ssrcps.llm.prompts.cutting import Encoded
 from lightning_ssrcps.llm.readers.base import Question
 
+if TYPE_CHECKING:
+    from lightning_ssrcps.llm.classifier import TextClassifier
+
 _SAVE_EVERY = 30.0  # seconds of work that a killed process can lose
+_WORK = "seconds and tokens"  # the key under which a file says what its logits took
 
 
-def collect_logits(
-    classifier: TextClassifier,
-    texts: Sequence[Encoded],
-    folder: Path | None = None,
-    batch_size: int | None = None,
-    progress: bool = True,
-) -> list[Tensor]:
-    """Return each text's `[steps, classes]` before bias correction, computing only what `folder` lacks."""
-    with working("Looking for saved outputs", progress):
-        store = _Store([] if folder is None else [folder / key for key in _rule_keys(classifier)])
-    keys = [digest(str(text.tokens)) for text in texts]
-    missing = {key: text for key, text in zip(keys, texts, strict=True) if key not in store.logits}
-    # The longest go first, so that too little memory shows at once.
-    todo = sorted(missing, key=lambda key: -len(missing[key].tokens))
-    questions = [Question(missing[key].tokens, missing[key].ends) for key in todo]
-    reader, done = classifier.new_reader(), len(texts) - len(todo)
-    bar = counting("Reading", len(texts), progress, done)
-    no_autocast = torch.autocast(input_device(classifier).type, enabled=False)
-    try:
-        with bar as count, evaluating(classifier), no_autocast:
-            for batch in reader.batches(questions, batch_size):
-                for key, logits in zip(todo[batch], reader.read(questions[batch]), strict=True):
-                    if not logits.isfinite().all():
+class SavedLogits:
+    """A local model's logits for some texts, computed only where `folder` lacks them."""
+
+    def __init__(self, classifier: TextClassifier, texts: Sequence[Encoded], folder: Path | None) -> None:
+        self.classifier, self.reader = classifier, classifier.new_reader()
+        self.store = _Store([] if folder is None else [folder / key for key in _rule_keys(classifier)])
+        self.keys = [digest(str(text.tokens)) for text in texts]
+        self.missing = {
+            k: text for k, text in zip(self.keys, texts, strict=True) if k not in self.store.logits
+        }
+
+    def collect(self, batch_size: int | None, progress: bool) -> list[Tensor]:
+        """Return each text's `[steps, classes]`, before bias correction."""
+        classifier, reader, missing = self.classifier, self.reader, self.missing
+        # The longest go first, so that too little memory shows at once.
+        todo = sorted(missing, key=lambda key: -len(missing[key].tokens))
+        questions = [Question(missing[key].tokens, missing[key].ends) for key in todo]
+        bar = counting("Reading", len(self.keys), progress, len(self.keys) - len(todo))
+        no_autocast = torch.autocast(input_device(classifier).type, enabled=False)
+        try:
+            with bar as count, evaluating(classifier), no_autocast:
+                for batch in reader.batches(questions, batch_size):
+                    began, rows = time.perf_counter(), reader.read(questions[batch])
+                    if not all(logits.isfinite().all() for logits in rows):
                         raise ValueError(
                             f"The model gave NaN or infinite logits in {classifier.model.dtype}. "
                             "Check its weights, or load it in float32."
                         )
-                    store.add(key, logits)
-                count(len(todo[batch]))
-    finally:
-        store.save()
-    return [store.logits[key] for key in keys]
+                    work = time.perf_counter() - began, sum(reader.cost(q.ends) for q in questions[batch])
+                    self.store.add(dict(zip(todo[batch], rows, strict=True)), work)
+                    count(len(rows))
+        finally:
+            self.store.save()
+        return [self.store.logits[key] for key in self.keys]
+
+    def cost(self, ends: Sequence[int]) -> int:
+        """The work of probing a text at `ends`, in tokens."""
+        return self.reader.cost(ends)
+
+    def seconds(self) -> float | None:
+        """What one unit of `cost` took. None if all logits were saved by a release that kept no times."""
+        seconds, tokens = self.store.work.tolist()
+        return seconds / tokens if tokens else None
 
 
 def _rule_keys(classifier: TextClassifier) -> list[str]:
@@ -75,20 +92,25 @@ class _Store:
         self.folder = folders[0] if folders else None
         self.logits: dict[str, Tensor] = {}
         self.unsaved: dict[str, Tensor] = {}
+        self.work = torch.zeros(2, dtype=torch.float64)
         self.saved_at = time.monotonic()
         if self.folder is not None:
             self.folder.mkdir(parents=True, exist_ok=True)
         for file in sorted(file for folder in folders for file in folder.glob("*.safetensors")):
             try:
                 self.logits.update(safetensors.torch.load(file.read_bytes()))
+                self.work += self.logits.pop(_WORK, 0)
             except safetensors.SafetensorError:
                 warnings.warn(
                     f"{file} is damaged and can be deleted. Its texts are read again.", stacklevel=2
                 )
 
-    def add(self, key: str, logits: Tensor) -> None:
-        copy = logits.to("cpu", copy=True, memory_format=torch.contiguous_format)
-        self.logits[key] = self.unsaved[key] = copy
+    def add(self, logits: dict[str, Tensor], work: tuple[float, int]) -> None:
+        for key, row in logits.items():
+            copy = row.to("cpu", copy=True, memory_format=torch.contiguous_format)
+            self.logits[key] = self.unsaved[key] = copy
+        spent = torch.tensor(work, dtype=torch.float64)
+        self.work, self.unsaved[_WORK] = self.work + spent, self.unsaved.get(_WORK, 0) + spent
         if time.monotonic() - self.saved_at > _SAVE_EVERY:
             self.save()
 
