@@ -30,8 +30,8 @@ from pathlib import Path
 import psutil
 import torch
 from imdb_data import load_reviews
-from imdb_llm import ANSWERS, TEMPLATE, default_model, timed
-from llm_speed import Workload, long_texts, short_texts, with_halting
+from imdb_llm import timed
+from llm_speed import ANSWERS, TEMPLATE, Workload, default_model, long_texts, short_texts, with_halting
 
 from lightning_ssrcps import CertificateWarning
 from lightning_ssrcps.llm import CertifiedClassifier, TextClassifier, calibrate

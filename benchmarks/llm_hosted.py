@@ -1,0 +1,118 @@
+"""Run `ssrcps calibrate`, `classify` and `serve` against llama.cpp's own server, started here on loopback.
+
+    make test-hosted
+
+The model is SmolLM2-135M-Instruct, and the texts are the openings of IMDb reviews. This checks the protocol
+against a real server. So small a model says nothing of what a large one would save.
+"""
+
+import argparse
+import json
+import os
+import re
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+import urllib.request
+from contextlib import suppress
+from pathlib import Path
+
+import xllamacpp
+from imdb_data import load_reviews
+from llm_speed import default_model
+
+TEMPLATE = "Review: {text}\n\nIs this review positive or negative? Answer with one word."
+SSRCPS = [sys.executable, "-m", "lightning_ssrcps.cli"]
+ENVIRONMENT = os.environ | {"OPENAI_API_KEY": "no-real-key"}  # the user's own stays out of this
+
+
+def free_port() -> int:
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return listener.getsockname()[1]
+
+
+def start_llama(port: int, threads: int) -> xllamacpp.Server:
+    settings = xllamacpp.CommonParams()
+    settings.model.path, settings.hostnames, settings.port = str(default_model()), ["127.0.0.1"], port
+    settings.n_parallel, settings.n_ctx, settings.offline, settings.verbosity = 4, 2048, True, 1
+    settings.cpuparams.n_threads = settings.cpuparams_batch.n_threads = threads
+    return xllamacpp.Server(settings)
+
+
+def ssrcps(*arguments: object) -> subprocess.CompletedProcess[str]:
+    print("$ ssrcps", arguments[0], flush=True)
+    run = subprocess.run([*SSRCPS, *map(str, arguments)], env=ENVIRONMENT, capture_output=True, text=True)
+    print(*re.findall(r"(?m)^(?:ssrcps: |\d+ texts).*", run.stderr), run.stdout, sep="\n", flush=True)
+    check(run.returncode == 0, f"it ended with status {run.returncode}")
+    return run
+
+
+def check(holds: bool, otherwise: str) -> None:
+    if not holds:
+        raise SystemExit(f"Failed: {otherwise}.")
+
+
+def fetch(url: str, body: object = None) -> str:
+    with urllib.request.urlopen(
+        url, None if body is None else json.dumps(body).encode(), timeout=60
+    ) as reply:
+        return reply.read().decode()
+
+
+def serve(folder: Path, base_url: str, texts: list[str]) -> list[dict]:
+    """The server's results, once it has audited every text."""
+    print("$ ssrcps serve", flush=True)
+    port = free_port()
+    url, options = (
+        f"http://127.0.0.1:{port}",
+        ["--base-url", base_url, "--port", str(port), "--audit-share", "1"],
+    )
+    server = subprocess.Popen(
+        [*SSRCPS, "serve", folder, *options], env=ENVIRONMENT, stdout=subprocess.DEVNULL
+    )
+    results, deadline = [], time.monotonic() + 300
+    try:
+        while server.poll() is None and time.monotonic() < deadline:
+            with suppress(ConnectionError, urllib.error.URLError):
+                results = results or json.loads(fetch(f"{url}/predict", {"texts": texts}))["results"]
+                if f"ssrcps_monitor_examples {len(texts)}.0" in (metrics := fetch(f"{url}/metrics")):
+                    print(*re.findall(r"(?m)^ssrcps_(?:monitor|texts_\w+_total).*", metrics), sep="\n")
+                    return results
+            time.sleep(0.5)
+        raise SystemExit("Failed: the server did not answer and audit the texts.")
+    finally:
+        server.terminate()
+        server.wait()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--texts", type=int, default=400, help="to calibrate on")
+    parser.add_argument("--threads", type=int, default=1, help="of llama.cpp")
+    args = parser.parse_args()
+    texts = list(dict.fromkeys(" ".join(review.split()[:15]) for review in load_reviews()[0]))
+    port, new = free_port(), texts[-40:]
+    llama, base_url = start_llama(port, args.threads), f"http://127.0.0.1:{port}/v1"
+
+    with tempfile.TemporaryDirectory() as scratch:
+        folder, old_file, new_file = (Path(scratch, name) for name in ("saved", "old.txt", "new.txt"))
+        old_file.write_text("\n".join(texts[: args.texts]), "utf-8")
+        new_file.write_text("\n".join(new), "utf-8")
+        prompt = ["--template", TEMPLATE, "--answer", "negative=negative", "--answer", "positive=positive"]
+        command = ["calibrate", "smollm2", "--base-url", base_url, *prompt, "--unlabeled", old_file]
+        command += ["--marginal", "--alpha", 0.1, "--out", folder]
+        check(f"make {args.texts:,} calls" in ssrcps(*command).stderr, "it did not say what it would spend")
+        check("make 0 calls" in ssrcps(*command).stderr, "a second run would pay again")
+        ssrcps("classify", folder, new_file, "--base-url", base_url, "--out", Path(scratch, "results.jsonl"))
+        classified = list(map(json.loads, Path(scratch, "results.jsonl").read_text().splitlines()))
+        served = serve(folder, base_url, new)
+    decisions = [[(r["label"], r["answered_by"]) for r in results] for results in (classified, served)]
+    check(decisions[0] == decisions[1], "classify and serve disagree")
+    print(f"classify and serve agree on all {len(new)} texts.")
+    del llama  # which stops it
+
+
+if __name__ == "__main__":
+    main()
