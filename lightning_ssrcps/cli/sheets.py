@@ -8,7 +8,7 @@ from itertools import product
 from pathlib import Path
 
 from lightning_ssrcps.certificate import Certificate
-from lightning_ssrcps.cli.commands.common import say
+from lightning_ssrcps.cli.common import say
 from lightning_ssrcps.cli.inputs import FileError, InputFile, Record, Row, class_indices, read_records
 from lightning_ssrcps.cli.inputs.columns import fold
 from lightning_ssrcps.cli.inputs.input_file import Allowance

@@ -18,7 +18,7 @@ from lightning_ssrcps.certificate import Certificate
 from lightning_ssrcps.errors import StaleCertificateError
 from lightning_ssrcps.inference.modes import evaluating, in_precision
 from lightning_ssrcps.llm.gains import Gains
-from lightning_ssrcps.llm.hosted import HostedClassifier
+from lightning_ssrcps.llm.hosted.classifier import HostedClassifier
 from lightning_ssrcps.llm.models.identity import describe_unsaved
 from lightning_ssrcps.llm.models.loading import Name
 from lightning_ssrcps.llm.models.wrappers import input_device

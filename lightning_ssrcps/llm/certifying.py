@@ -22,7 +22,7 @@ from lightning_ssrcps.certificate import Certificate
 from lightning_ssrcps.errors import warn
 from lightning_ssrcps.llm.certified import CertifiedClassifier
 from lightning_ssrcps.llm.gains import Gains, StudentCosts, measure_gains
-from lightning_ssrcps.llm.hosted import HostedClassifier, HostedLogits
+from lightning_ssrcps.llm.hosted.classifier import HostedClassifier, HostedLogits
 from lightning_ssrcps.llm.models.precision import coarse_arithmetic
 from lightning_ssrcps.llm.plan import Options, Plan, Tested
 from lightning_ssrcps.llm.progress import working

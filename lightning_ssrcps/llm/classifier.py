@@ -17,8 +17,8 @@ from torch.nn.utils.rnn import pad_sequence
 from lightning_ssrcps.errors import StaleCertificateError, warn
 from lightning_ssrcps.inference.weights.fingerprint import fingerprint
 from lightning_ssrcps.llm.bias import fit_bias
+from lightning_ssrcps.llm.kinds import Kind, KindError, entailment_label
 from lightning_ssrcps.llm.models import adapters, identity
-from lightning_ssrcps.llm.models.kinds import Kind, KindError, entailment_label
 from lightning_ssrcps.llm.models.loading import Name, Source, context_length
 from lightning_ssrcps.llm.models.wrappers import bare_model, has_head, input_device, offloaded
 from lightning_ssrcps.llm.progress import working

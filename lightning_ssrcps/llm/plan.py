@@ -18,7 +18,7 @@ from lightning_ssrcps.calibration.finding import check_seed
 from lightning_ssrcps.caveats import Caveat
 from lightning_ssrcps.errors import warn
 from lightning_ssrcps.llm.bias import MIN_TEXTS, check_shares, fit_bias
-from lightning_ssrcps.llm.hosted import HostedClassifier, HostedLogits
+from lightning_ssrcps.llm.hosted.classifier import HostedClassifier, HostedLogits
 from lightning_ssrcps.llm.models.identity import text_digest
 from lightning_ssrcps.llm.models.wrappers import input_device
 from lightning_ssrcps.llm.progress import working

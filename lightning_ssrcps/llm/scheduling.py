@@ -15,14 +15,14 @@ import torch
 from torch import Tensor
 
 from lightning_ssrcps.certificate import Certificate
+from lightning_ssrcps.llm.hosted.saved_replies import Reply
 from lightning_ssrcps.llm.prompts.cutting import Encoded
 from lightning_ssrcps.llm.readers.base import Memory, Question, Reader, check_batch_size
-from lightning_ssrcps.llm.storage.saved_replies import Reply
 from lightning_ssrcps.search.steps.halting import threshold_at
 
 if TYPE_CHECKING:
     from lightning_ssrcps.llm.classifier import TextClassifier
-    from lightning_ssrcps.llm.hosted import HostedClassifier
+    from lightning_ssrcps.llm.hosted.classifier import HostedClassifier
     from lightning_ssrcps.llm.students.first_step import FirstStep, Guess
 
 _STUDENT_BATCH = 256  # texts

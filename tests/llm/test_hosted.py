@@ -37,7 +37,7 @@ def host():
 def server(host, monkeypatch):
     monkeypatch.setenv("OPENAI_API_KEY", KEY)
     monkeypatch.delenv("OPENAI_BASE_URL", raising=False)
-    monkeypatch.setattr("lightning_ssrcps.llm.hosted.OPENAI", f"{host.url}/never")
+    monkeypatch.setattr("lightning_ssrcps.llm.hosted.connection.OPENAI", f"{host.url}/never")
     host.reply, host.requests, host.texts = usual_reply, [], []
     return host
 
@@ -326,7 +326,7 @@ def test_what_cannot_work_is_refused_before_any_request(server, monkeypatch):
     ]:
         with pytest.raises(ValueError, match=message):
             call()
-    monkeypatch.setattr("lightning_ssrcps.llm.hosted.OPENAI", server.url)
+    monkeypatch.setattr("lightning_ssrcps.llm.hosted.connection.OPENAI", server.url)
     monkeypatch.delenv("OPENAI_API_KEY")
     with pytest.raises(ConnectionError, match="Put your key in OPENAI_API_KEY"):
         HostedClassifier(MODEL, TEMPLATE, ANSWERS)([CLEAR])

@@ -12,7 +12,7 @@ from functools import partial
 from lightning_ssrcps import llm
 from lightning_ssrcps.caveats import Caveat
 from lightning_ssrcps.cli import sheets
-from lightning_ssrcps.cli.commands.common import hosting_options, input_file, say, usable_device
+from lightning_ssrcps.cli.common import hosting_options, input_file, say, usable_device
 from lightning_ssrcps.cli.inputs import InputFile, Row, class_indices, read_rows
 from lightning_ssrcps.cli.inputs.input_file import Allowance, Tally
 from lightning_ssrcps.errors import warn

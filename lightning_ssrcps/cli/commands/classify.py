@@ -15,7 +15,7 @@ from tqdm.auto import tqdm
 
 from lightning_ssrcps import llm
 from lightning_ssrcps.certificate import Certificate
-from lightning_ssrcps.cli.commands.common import (
+from lightning_ssrcps.cli.common import (
     hosting_options,
     input_file,
     say,

@@ -3,7 +3,7 @@
 import os
 from argparse import Namespace
 
-from lightning_ssrcps.cli.commands.common import hosting_options, usable_device, warn_if_uncertified
+from lightning_ssrcps.cli.common import hosting_options, usable_device, warn_if_uncertified
 from lightning_ssrcps.llm.models.loading import require_extra
 from lightning_ssrcps.llm.storage.folder import SavedFolder
 

@@ -13,8 +13,8 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 
+from lightning_ssrcps.llm.kinds import KindError
 from lightning_ssrcps.llm.models import adapters, gguf_cache
-from lightning_ssrcps.llm.models.kinds import KindError
 from lightning_ssrcps.llm.models.wrappers import bare_model
 from lightning_ssrcps.llm.progress import working
 

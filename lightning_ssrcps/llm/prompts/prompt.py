@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 from itertools import permutations
 from typing import TYPE_CHECKING
 
-from lightning_ssrcps.llm.models.kinds import Kind
+from lightning_ssrcps.llm.kinds import Kind
 from lightning_ssrcps.llm.prompts.chat import render_chat
 from lightning_ssrcps.llm.prompts.texts import tokens_after, tokens_of
 

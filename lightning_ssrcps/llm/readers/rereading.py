@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lightning_ssrcps.llm.models.kinds import Kind, entailment_label
+from lightning_ssrcps.llm.kinds import Kind, entailment_label
 from lightning_ssrcps.llm.models.wrappers import bare_model, input_device
 from lightning_ssrcps.llm.prompts.prompt import Prompt
 from lightning_ssrcps.llm.readers.architectures import PADDABLE

@@ -9,8 +9,8 @@ import torch
 
 from lightning_ssrcps.errors import StaleCertificateError
 from lightning_ssrcps.inference.modes import evaluating
+from lightning_ssrcps.llm.kinds import Kind
 from lightning_ssrcps.llm.models import adapters, precision
-from lightning_ssrcps.llm.models.kinds import Kind
 from lightning_ssrcps.llm.models.wrappers import bare_model, input_device
 from lightning_ssrcps.llm.prompts.prompt import Prompt
 from lightning_ssrcps.llm.readers import attention

@@ -13,7 +13,8 @@ from lightning_ssrcps.certificate import Certificate
 from lightning_ssrcps.errors import warn
 from lightning_ssrcps.files import atomic_write
 from lightning_ssrcps.llm.gains import Gains
-from lightning_ssrcps.llm.hosted import OPENAI, HostedClassifier, chosen_url
+from lightning_ssrcps.llm.hosted.classifier import HostedClassifier
+from lightning_ssrcps.llm.hosted.connection import OPENAI, chosen_url
 from lightning_ssrcps.llm.models import adapters
 from lightning_ssrcps.llm.models.identity import describe_dtypes
 from lightning_ssrcps.llm.models.loading import DTYPES, NotFoundError, Source, require_extra
