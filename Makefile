@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 BENCH := PYTHONPATH=examples $(BIN)/python
 
-.PHONY: demo llm-demo test test-long test-lowest lint test-wheel bench-paper bench-gains bench-sweep bench-speed bench-monitor bench-dense bench-imagenet bench-exits bench-llm
+.PHONY: demo llm-demo docs test test-long test-lowest lint test-wheel bench-paper bench-labels bench-samples bench-gains bench-sweep bench-speed bench-monitor bench-dense bench-imagenet bench-exits bench-llm
 
 demo: $(VENV)/.reviews
 	$(BIN)/python examples/imdb_early_exit.py
@@ -32,11 +32,21 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: $(VENV)/.dev
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/docs
+	@echo "The site is at build/docs/index.html"
+
 test-wheel: $(VENV)/.dev
 	$(BIN)/python .ci/check_wheel.py
 
 bench-paper: $(VENV)/.reviews
 	$(BENCH) benchmarks/paper.py $(ARGS)
+
+bench-labels: $(VENV)/.reviews
+	$(BENCH) benchmarks/chosen_or_random.py $(ARGS)
+
+bench-samples: $(VENV)/.dev
+	$(BENCH) benchmarks/samples.py $(ARGS)
 
 bench-gains: $(VENV)/.reviews
 	$(BENCH) benchmarks/gains.py $(ARGS)

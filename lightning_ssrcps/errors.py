@@ -10,7 +10,10 @@ class StaleCertificateError(RuntimeError):
 
 
 class CertificateWarning(UserWarning):
-    """Nothing was certified, or something may void the guarantee."""
+    """Nothing was certified, or something may void the guarantee.
+
+    To stop on those, turn it into an error with `warnings.simplefilter`.
+    """
 
 
 def warn(message: str) -> None:

@@ -1,4 +1,8 @@
-"""torchmetrics for certified rules. Their states are sums, so uneven and empty ranks are safe."""
+"""torchmetrics for certified rules. Their states are sums, so uneven and empty ranks are safe.
+
+Examples that a `DistributedSampler` repeats as padding count twice, as in any metric. The callback's own test
+figures avoid that.
+"""
 
 from typing import Any
 
@@ -98,6 +102,12 @@ class _OfSets(_MeanShare):
 class Coverage(_OfSets):
     """The share of sets that hold their label. With a set for each position, each example weighs the same.
 
+    `update` takes boolean `sets` [examples, classes, ...] and the class indices `target` [examples, ...].
+
+    Args:
+        class_dim: the dimension of the classes in the sets.
+        ignore_index: the label, or labels, of positions that do not count.
+
     >>> Coverage()(torch.tensor([[True, False], [True, False]]), torch.tensor([0, 1]))
     tensor(0.5000)
     """
@@ -113,6 +123,11 @@ class ClassCoverage(_OfSets):
     """The coverage of each class, among the examples that have it: [classes], with NaN if none does.
 
     A `target` in the shape of the sets holds a 0 or 1 for each class, as for `MultiLabel`.
+
+    Args:
+        classes: how many there are.
+        class_dim: the dimension of the classes in the sets.
+        ignore_index: the label, or labels, of positions that do not count.
 
     >>> ClassCoverage(3)(torch.tensor([[True, False, False]] * 2), torch.tensor([0, 1]))
     tensor([1., 0., nan])
@@ -143,6 +158,10 @@ class ClassCoverage(_OfSets):
 class SetSize(_OfSets):
     """The mean size of a set. Give the `target` too, to leave out the positions that it ignores.
 
+    Args:
+        class_dim: the dimension of the classes in the sets.
+        ignore_index: the label, or labels, of positions that do not count.
+
     >>> SetSize()(torch.tensor([[True, True], [True, False]]))
     tensor(1.5000)
     """
@@ -157,6 +176,11 @@ class SetSize(_OfSets):
 
 class ExampleRecall(_MeanShare):
     """The mean share of an example's positives that are predicted, among the examples that have any.
+
+    `update` takes boolean `predicted` [examples, ...], and a `target` of 0s and 1s in the same shape.
+
+    Args:
+        ignore_index: the label, or labels, of positions that do not count.
 
     >>> ExampleRecall()(torch.tensor([[True, False], [True, False]]), torch.tensor([[1, 1], [0, 0]]))
     tensor(0.5000)
@@ -186,6 +210,9 @@ class IntervalCoverage(_Mean):
 
     higher_is_better = True
 
+    def __init__(self, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+
     def update(self, intervals: Tensor, target: Tensor) -> None:
         low, high = _ends(intervals)
         target = target.unsqueeze(-1).flatten(1)
@@ -200,6 +227,9 @@ class IntervalCoverage(_Mean):
 
 class IntervalWidth(_Mean):
     """The mean width of intervals [examples, 2], or of each target's for [examples, targets, 2].
+
+    Args:
+        targets: how many each example has.
 
     >>> IntervalWidth(targets=2)(torch.tensor([[[0.0, 1.0], [10.0, 30.0]]]))
     tensor([ 1., 20.])
@@ -221,11 +251,16 @@ class IntervalWidth(_Mean):
 class AccuracyGap(_Mean):
     """The share of examples whose `full` prediction is right and whose `early` one is wrong.
 
+    `update` takes `early`, `full` and `target`, each class indices [examples].
+
     >>> AccuracyGap()(torch.tensor([0, 0]), torch.tensor([1, 1]), torch.tensor([1, 0]))
     tensor(0.5000)
     """
 
     higher_is_better = False
+
+    def __init__(self, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
 
     def update(self, early: Tensor, full: Tensor, target: Tensor) -> None:
         self._add(_lost(early, full, target))
@@ -233,6 +268,11 @@ class AccuracyGap(_Mean):
 
 class AccuracyGapByStep(_Mean):
     """The accuracy gap among the examples halted by each step: [steps], with NaN where there are none.
+
+    `update` takes `early`, `full`, `target` and the `step` of halting, each [examples].
+
+    Args:
+        steps: how many there are.
 
     >>> early, full, step = torch.tensor([[0, 1], [1, 1], [1, 2]])
     >>> AccuracyGapByStep(steps=3)(early, full, target=full, step=step)

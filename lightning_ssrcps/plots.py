@@ -31,7 +31,11 @@ MAX_NAMED = 25  # thresholds. More names would overlap.
 
 
 def plot_certificate(certificate: Certificate) -> Figure:
-    """Estimated risk against the threshold, thresholds and accumulated halts by step, or each threshold."""
+    """Estimated risk against the threshold, thresholds and accumulated halts by step, or each threshold.
+
+    Args:
+        certificate: one of any task.
+    """
     if certificate.task.stepwise:
         figure = Figure(figsize=(9, 3.6), layout="constrained")
         _draw_steps(certificate, *figure.subplots(1, 2))
@@ -49,7 +53,13 @@ def plot_certificate(certificate: Certificate) -> Figure:
 
 
 def plot_violations(risks: Mapping[str, ArrayLike], alpha: float, delta: float) -> Figure:
-    """How often each method's true risk exceeded alpha, given its risks over repeated splits."""
+    """How often each method's true risk exceeded alpha, given its risks over repeated splits.
+
+    Args:
+        risks: for each method's name, its true risks [splits].
+        alpha: the limit on the risk.
+        delta: the share of splits that may exceed it.
+    """
     figure = Figure(figsize=(6.4, 1.4 + 0.35 * len(risks)), layout="constrained")
     axes = figure.subplots()
     for row, (name, values) in enumerate(risks.items()):
@@ -74,7 +84,11 @@ def plot_violations(risks: Mapping[str, ArrayLike], alpha: float, delta: float) 
 
 
 def plot_monitor(monitor: Monitor) -> Figure:
-    """The evidence that the promise is broken, and the drift of the outputs, over the examples seen."""
+    """The evidence that the promise is broken, and the drift of the outputs, over the examples seen.
+
+    Args:
+        monitor: one that has seen some examples.
+    """
     figure = Figure(figsize=(6.4, 4.4), layout="constrained")
     top, bottom = figure.subplots(2, sharex=True)
     history = monitor.history()
@@ -97,7 +111,13 @@ def plot_monitor(monitor: Monitor) -> Figure:
 
 
 class LogPlots(Callback):
-    """Plots each of `callback`'s certificates to TensorBoard, Weights & Biases, MLflow or Comet."""
+    """A second callback, which sends each certificate's figure to the Trainer's logger.
+
+    It is tested with TensorBoard, and written for Weights & Biases, MLflow and Comet too.
+
+    Args:
+        callback: the `SSRCPSCallback` whose certificates it plots.
+    """
 
     def __init__(self, callback: SSRCPSCallback) -> None:
         self.callback = callback

@@ -1,5 +1,6 @@
 """The Python blocks of each page run in order, in one namespace, and the pages' links lead somewhere."""
 
+import inspect
 import re
 import types
 from pathlib import Path
@@ -14,7 +15,7 @@ from tests.llm import tiny
 from tests.support import quietly
 
 ROOT = Path(__file__).parents[1]
-PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]}
 
 
 def text_of(page):
@@ -55,10 +56,21 @@ def test_links(name):
             assert anchor in [re.sub(r"[^\w\- ]", "", title.lower()).replace(" ", "-") for title in headings]
 
 
-@pytest.mark.parametrize("module", [lightning_ssrcps, bounds, llm, metrics, plots])
-def test_the_reference_covers_every_public_name(module):
-    reference = text_of(PAGES["llm.md" if module is llm else "api.md"])
-    assert [name for name in module.__all__ if not re.search(rf"`(\w+\.)?{name}\b", reference)] == []
+def public_callables():
+    for module in (lightning_ssrcps, bounds, llm, metrics, plots):
+        for name in module.__all__:
+            if callable(value := getattr(module, name)):
+                yield pytest.param(module, name, value, id=name)
+
+
+@pytest.mark.parametrize(("module", "name", "value"), list(public_callables()))
+def test_the_reference_has_each_public_name_with_its_arguments(module, name, value):
+    assert re.search(rf"automodule:: {module.__name__}\n|\b{name}\b", text_of(PAGES["api.md"]))
+    assert value.__doc__
+    if not (isinstance(value, type) and issubclass(value, BaseException)):
+        arguments = inspect.signature(value).parameters.values()
+        named = [argument.name for argument in arguments if argument.kind != argument.VAR_KEYWORD]
+        assert [word for word in named if not re.search(rf"\b{word}\b", value.__doc__)] == []
 
 
 def test_every_caveat_code_is_listed_with_its_effect():

@@ -6,7 +6,6 @@ import struct
 import sys
 from pathlib import Path
 
-import chosen_or_random
 import fashion_abstention
 import fashion_cascade
 import fashion_data
@@ -118,9 +117,7 @@ def test_imdb_early_exit(monkeypatch, capsys):
     monkeypatch.setattr(imdb_early_exit, "load_reviews", lambda: tiny.reviews(16_500))
     monkeypatch.setattr(imdb_early_exit, "VOCABULARY", 512)
     monkeypatch.setattr(imdb_early_exit, "WORDS_PER_STEP", 5)
-    monkeypatch.setattr(chosen_or_random, "BUDGETS", {"Chosen": (50,), "Random": (500,)})
-    monkeypatch.setattr(chosen_or_random, "POOL", 2000)
-    imdb_early_exit.main(["--trials", "1", "--plot", "plot.png"])
+    imdb_early_exit.main(["--plot", "plot.png"])
     printed = capsys.readouterr().out
     assert Path("plot.png").stat().st_size > 10_000
     assert "Certified: " in printed

@@ -12,6 +12,10 @@ from lightning_ssrcps.bounds.checks import checked_sample
 def clopper_pearson(values: ArrayLike, delta: float) -> float:
     """sup{R : P(Binomial(n, R) <= errors) >= delta}, for values that are 0 or 1.
 
+    Args:
+        values: i.i.d. numbers [n], each 0 or 1.
+        delta: the chance that the bound may fall below their true mean.
+
     >>> round(clopper_pearson([1] * 7 + [0] * 93, delta=0.1), 4)
     0.1149
     """

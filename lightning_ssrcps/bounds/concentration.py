@@ -11,6 +11,12 @@ from lightning_ssrcps.bounds.checks import checked_sample
 def hoeffding(values: ArrayLike, delta: float, low: float = 0.0, high: float = 1.0) -> float:
     """mean + (high - low) * sqrt(log(1 / delta) / 2n), for values in [low, high].
 
+    Args:
+        values: i.i.d. numbers [n].
+        delta: the chance that the bound may fall below their true mean.
+        low: the least that a value can be.
+        high: the greatest.
+
     >>> round(hoeffding([1] * 7 + [0] * 93, delta=0.1), 4)
     0.1773
     """
@@ -23,6 +29,12 @@ def hoeffding(values: ArrayLike, delta: float, low: float = 0.0, high: float = 1
 
 def hoeffding_bentkus(values: ArrayLike, delta: float, low: float = 0.0, high: float = 1.0) -> float:
     """The largest mean that neither Hoeffding's nor Bentkus's tail bound rules out.
+
+    Args:
+        values: i.i.d. numbers [n].
+        delta: the chance that the bound may fall below their true mean.
+        low: the least that a value can be.
+        high: the greatest.
 
     >>> round(hoeffding_bentkus([1] * 7 + [0] * 93, delta=0.1), 4)
     0.1326
@@ -41,6 +53,10 @@ def hoeffding_bentkus(values: ArrayLike, delta: float, low: float = 0.0, high: f
 
 def clt(values: ArrayLike, delta: float) -> float:
     """mean + z * sqrt(variance / n). It holds only as n grows, and is infinite below two values.
+
+    Args:
+        values: i.i.d. numbers [n].
+        delta: the chance that the bound may fall below their true mean.
 
     >>> round(clt([1] * 7 + [0] * 93, delta=0.1), 4)
     0.1027

@@ -14,6 +14,12 @@ def wsr(values: ArrayLike, delta: float, low: float = 0.0, high: float = 1.0) ->
 
     The values must be in random order: sorting them voids the bound.
 
+    Args:
+        values: i.i.d. numbers [n].
+        delta: the chance that the bound may fall below their true mean.
+        low: the least that a value can be.
+        high: the greatest.
+
     >>> round(wsr([0] * 100, delta=0.1), 4)
     0.0238
     """

@@ -78,7 +78,9 @@ def plan(
 ) -> Plan:
     """Estimate the data needed to certify `alpha`, or to bring the true risk within `slack` of it.
 
-    It takes the arguments of `certify`, treats the data as the population, and calibrates resamples of each
+    It takes `task`, `logits`, `labels`, `unlabeled_logits`, `alpha`, `delta`, `method`, `seed`, `imputed`,
+    `unlabeled_imputed`, `units`, `unlabeled_units`, `class_shares`, `weights`, `unlabeled_weights` and
+    `max_weight` as `certify` does. It treats the data as the population, and calibrates resamples of each
     size that it tries. It is an estimate, and a rough one below some tens of labels.
 
     Args:

@@ -32,30 +32,41 @@ MOST_PRINTED = 32  # thresholds. There may be one for each of a thousand classes
 class Certificate:
     """A threshold, and the promise P(risk <= alpha) >= 1 - delta that comes with it.
 
+    It is frozen, and prints as a plain statement. `certify` and the callback make it.
+
     Attributes:
-        threshold: a probability, or for some tasks a score. A tuple has one for each step or group.
-        cutoff: what the rule is applied with. It equals `threshold`, and may carry an exact value on a scale
+        task: the rule and its risk.
+        threshold: a probability, or for some tasks a score. A tuple has one for each step, group, class or target.
+        cutoff: what the rule is applied with. It equals `threshold`, and may carry an `exact` value on a scale
             that does not saturate. If `threshold` is replaced, the cutoff follows it.
         certified: False if nothing passed, when `threshold` is the task's safe one, and always for
             method="imputed".
+        caveats: what weakens or voids the promise. Each is a string with a stable `code`, and `voids`.
         finite_sample: False if the method gives no promise at this sample size.
-        test: the test that `method` ran on the chosen threshold.
-        n_labeled, n_unlabeled: the examples given, before any split. With units, these count units.
+        alpha: the limit on the risk.
+        delta: the chance, over the calibration data, that the limit may be exceeded.
+        method: the method that was asked for.
+        seed: what set the order of the examples.
+        test: in words, the test that passed the threshold, or None.
+        n_labeled: the labeled examples, before any split. With units, it counts units.
+        n_unlabeled: the same for the unlabeled examples.
         sampling: the units, class shares or weights that the promise is about, if there were any.
         unlabeled_worth: an estimate of the extra labels that would have helped as much as the unlabeled
             data did. None where the method gives no estimate.
-        caveats: what weakens or voids the promise. Each is a string with a stable `code`.
-        delivers: what the rule is expected to give on average, such as "set_size".
+        delivers: what the rule is expected to give on average, such as {"set_size": 1.3}.
         disagreement: for early exit by `auto`, the upper bound that calibration put on the share of early
             answers that differ from the full one, or alpha if that is greater.
         shared_over: what delta was divided by, so that it covers a choice among validations.
         classes: the width of the logits.
         columns: the names of the outputs' columns, if they came as a data frame.
         probabilities: whether the calibration outputs looked like probabilities, if that was recorded.
-        precision, fingerprint: the Trainer's precision and a hash of the weights, if a model was at hand.
+        precision: the precision that the model ran in, if one was at hand.
+        fingerprint: a hash of its weights.
+        tensors: a checksum of each of its tensors.
+        route: how batches became outputs.
         profile: a summary of the outputs, against which a `Monitor` looks for drift.
-        route, tensors: how batches became outputs, and a hash of each tensor, if a callback issued it.
         trace: a few numbers for plots.
+        format_version: that of its JSON.
     """
 
     task: Task
@@ -117,7 +128,15 @@ class Certificate:
         object.__setattr__(self, "format_version", FORMAT_VERSION)
 
     def predict(self, outputs: Any, *, generator: torch.Generator | None = None) -> Any:
-        """Apply the rule to a model's outputs. Randomized scores draw from `generator`, or from torch's."""
+        """Apply the rule to a model's outputs.
+
+        Args:
+            outputs: [examples, ...], in the form that was calibrated on. A data frame's columns go by name.
+            generator: what randomized scores draw from. By default they use torch's own.
+
+        Returns:
+            The task's prediction, such as boolean sets [examples, classes], on the outputs' device.
+        """
         outputs = logits_of(outputs)
         if is_captured() and not self.task.stepwise:
             parsed, refused = parse_in_graph(self.task, outputs)
@@ -150,6 +169,7 @@ class Certificate:
         return replace(self, task=task)
 
     def to_json(self) -> str:
+        """The whole certificate as JSON text. It holds no example, and no code."""
         data = {f.name: encode(getattr(self, f.name)) for f in fields(self)}
         data["caveat_codes"] = [caveat.code for caveat in self.caveats]
         data["cutoff"] = _write_cutoff(self.cutoff)

@@ -45,7 +45,11 @@ class Labeling:
     tasks it asks for a random sample, with a warning. The promise is that of `certify`, about future data.
 
     Args:
-        unlabeled_logits: a model's outputs on i.i.d. examples that it was not trained on.
+        task: the rule and its risk.
+        unlabeled_logits: a model's outputs [examples, ...] on i.i.d. examples that it was not trained on.
+        budget: the most labels to ask for.
+        alpha: the limit on the risk.
+        delta: the chance that the limit may be exceeded. Each labeling that you try has its own.
         seed: sets the order of the examples. Choosing it by the result voids the guarantee.
 
     >>> from lightning_ssrcps import BinaryDecision
@@ -148,6 +152,7 @@ class Labeling:
 
     @property
     def done(self) -> bool:
+        """Whether the labeling has ended, and has a `certificate`."""
         return self._done
 
     @property

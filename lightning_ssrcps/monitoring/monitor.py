@@ -60,7 +60,13 @@ class Watched(NamedTuple):
 class Monitor:
     """Watches a deployed certificate. While its promise holds, P(it ever alarms) <= `false_alarm`.
 
-    An update takes the same time and memory however long the monitor has run.
+    For early exit it also alarms where more early answers differ from the full one than the certificate relied
+    on, although the risk may still be within alpha. An update takes the same time and memory however long the monitor has run.
+
+    Args:
+        certificate: the one that is served.
+        false_alarm: the most that the chance of an alarm may be, however long the promise holds. Drift has the
+            same level.
 
     >>> from lightning_ssrcps import PredictionSets, certify
     >>> rng = np.random.default_rng(0)
@@ -104,6 +110,7 @@ class Monitor:
 
     @property
     def examples(self) -> int:
+        """How many it has seen. With `units`, it counts units."""
         return self._state.examples
 
     def update(self, outputs: Any, labels: Any = None, *, again: bool = False, units: Any = None) -> None:
@@ -156,6 +163,7 @@ class Monitor:
         return {"format_version": FORMAT_VERSION, "watches": self._subject(), **asdict(self._state)}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Go on from what `state_dict` gave. The state of another certificate is refused."""
         try:
             stored = dict(state)
             version, subject = stored.pop("format_version"), stored.pop("watches")

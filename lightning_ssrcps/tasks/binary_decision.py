@@ -62,6 +62,7 @@ class BinaryDecision(ThresholdTask):
 
     Args:
         control: "recall" and "precision" are certified to be at least 1 - alpha, "fpr" at most alpha.
+        grid: your own candidate thresholds, safest first. Choose them without the calibration data.
 
     >>> import torch
     >>> BinaryDecision("recall").predict(torch.tensor([[-2.0], [0.0]]), threshold=0.3)

@@ -177,10 +177,17 @@ class CustomRisk(DeclaredLoss):
 
 @dataclass(frozen=True, kw_only=True)
 class LossMatrix(DeclaredLoss):
-    """Losses that you computed, as matrices [examples, candidates]. The settings are `CustomRisk`'s.
+    """Losses that you computed, as matrices [examples, candidates].
 
     The true losses take the place of labels, and imputed losses that of logits:
     `certify(task, imputed_losses, losses, unlabeled_losses)`, or `certify(task, None, losses)`.
+
+    Args:
+        grid: a threshold for each column, safest first.
+        safe: the threshold to use when nothing can be certified.
+        loss_range: the least and the greatest loss. `alpha` is on the same scale.
+        binary: the true loss takes only those two values, which allows exact tests.
+        name: the risk, as the certificate should call it.
     """
 
     @property

@@ -95,6 +95,7 @@ class DenseSets(ShareTask):
     Args:
         class_dim: 1 for segmentation, and -1 for logits [examples, tokens, classes].
         ignore_index: the label, or labels, of positions that do not count. NaN never does.
+        grid: your own candidate thresholds, safest first. Choose them without the calibration data.
 
     >>> logits = torch.tensor([[[0.7, 0.2, 0.1], [0.4, 0.2, 0.4]]]).log()  # one sentence of two tokens
     >>> DenseSets(class_dim=-1).predict(logits, threshold=0.3)

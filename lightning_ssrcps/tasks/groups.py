@@ -63,6 +63,7 @@ class PerGroup(Task):
     `Joint` or your own loss, that threshold is not known to meet alpha, so every group must pass.
 
     Args:
+        task: any task but `EarlyExit` and `PerClass`.
         groups: the groups' names, in the order of their indices.
 
     >>> from lightning_ssrcps import SelectiveClassification

@@ -30,6 +30,7 @@ class Joint(ThresholdTask):
     Args:
         task: the rule to serve, and the risk that `alpha` limits.
         also: pairs of another task and its own alpha.
+        grid: your own candidate thresholds, safest first. Choose them without the calibration data.
 
     >>> from lightning_ssrcps import BinaryDecision
     >>> Joint(BinaryDecision("recall"), also=[(BinaryDecision("fpr"), 0.2)]).describe()

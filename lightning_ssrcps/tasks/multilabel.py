@@ -72,8 +72,9 @@ class MultiLabel(ShareTask):
             is its share of predictions that are false, or 0 if it has none. The FDR is not monotone, so a
             fifth of the labels is spent on the order of the walk, unless you give a `grid`.
         ignore_index: a label, or several, that is neither positive nor negative. NaN never is either.
-        count_empty: for "fnr", take an example with no positives for a success. That is what certificates
-            of format 1 promised. Where many are empty, it certifies a rule that finds nothing.
+        count_empty: for "fnr", take an example with no positives for a success. Where many are empty, that
+            certifies a rule that finds nothing.
+        grid: your own candidate thresholds, safest first. Choose them without the calibration data.
 
     >>> MultiLabel("fnr").predict(torch.tensor([[-2.0, 0.0, 3.0]]), threshold=0.3)
     tensor([[False,  True,  True]])

@@ -38,12 +38,17 @@ SIZED = 32  # classes of an example from which the mean size of a set is estimat
 class PredictionSets(ThresholdTask):
     """The set `{y : score(x, y) <= threshold}`, from logits [examples, classes]. The risk is miscoverage.
 
+    Labels are class indices [examples], and predictions are boolean [examples, classes].
+
     Args:
         score: "lac" is 1 - p(y). "aps" is the probability of the likelier classes plus U * p(y), with U
             uniform. "raps" adds `penalty` for each rank beyond `free_ranks`. A function takes logits and
             returns scores of the same shape, each row from that row alone.
         non_empty: always include the class with the lowest score.
         randomized: False sets U to 0 for "aps" and "raps".
+        penalty: for "raps", what each further rank adds to the score.
+        free_ranks: for "raps", the ranks that have no penalty.
+        grid: your own candidate thresholds, safest first. Choose them without the calibration data.
 
     >>> task = PredictionSets()
     >>> task.predict(torch.tensor([[0.6, 0.3, 0.1]]).log(), threshold=0.8)

@@ -85,6 +85,7 @@ class RegressionIntervals(ThresholdTask):
             "quantiles" gives [low - q, high + q], both from a pair of tensors or a last dimension of 2.
         allow_missing: NaN targets are expected, and the promise is about the others. By default they get a
             caveat, and an example that has no target at all is an error.
+        grid: your own candidate thresholds, safest first. Choose them without the calibration data.
 
     >>> RegressionIntervals("mean-scale").predict(torch.tensor([[10.0, 2.0]]), threshold=1.5)
     tensor([[ 7., 13.]], dtype=torch.float64)

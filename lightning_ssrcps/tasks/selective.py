@@ -23,7 +23,10 @@ ABSTAIN = -1
 class SelectiveClassification(ThresholdTask):
     """The top class where its probability reaches the threshold, else -1, from logits [examples, classes].
 
-    The risk is the error rate among accepted predictions.
+    Labels and predictions are class indices [examples]. The risk is the error rate among accepted predictions.
+
+    Args:
+        grid: your own candidate thresholds, safest first. Choose them without the calibration data.
 
     >>> SelectiveClassification().predict(torch.tensor([[0.0, 3.0], [0.1, 0.0]]), threshold=0.9)
     tensor([ 1, -1])

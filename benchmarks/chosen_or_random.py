@@ -1,6 +1,11 @@
 """How much early exit reads with labels that `Labeling` chooses, and with labels drawn at random."""
 
+import argparse
+from pathlib import Path
+
 import numpy as np
+from imdb_early_exit import ALPHA, DELTA, TASK
+from populations import imdb
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator, PercentFormatter, StrMethodFormatter
 from torch import Tensor
@@ -64,3 +69,12 @@ def compare(
         axes.xaxis.set_minor_locator(NullLocator())
         axes.spines[["top", "right"]].set_visible(False)
     return figure
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--trials", type=int, default=20, help="calibrations behind each point of the plot")
+    parser.add_argument("--plot", type=Path, default=Path("runs/benchmarks/chosen_labels.png"))
+    options = parser.parse_args()
+    compare(TASK, *imdb(), ALPHA, DELTA, options.trials).savefig(options.plot, dpi=150)
+    print(f"The plot is in {options.plot}.")
