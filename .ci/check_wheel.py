@@ -1,4 +1,4 @@
-"""Build the wheel, install it apart, and use it from outside the checkout as the README does."""
+"""Build the wheel, install it apart, and use it from outside the checkout as the tutorial does."""
 
 import os
 import re
@@ -25,14 +25,14 @@ with tempfile.TemporaryDirectory() as folder:
     run(*pip, "install", "--no-deps", "--target", site, *Path(folder).glob("*.whl"))
 
     shipped, written = (
-        {path.relative_to(base) for path in base.glob("lightning_ssrcps/**/*.py")} for base in (site, ROOT)
+        {path.relative_to(base) for path in base.glob("lightning_ssrcps/**/*.py*") if path.suffix != ".pyc"}
+        for base in (site, ROOT)
     )
     assert shipped == written, f"The wheel lacks {written - shipped}"
     assert (site / "lightning_ssrcps/py.typed").exists()
 
-    snippet = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.DOTALL)[
-        0
-    ]
+    tutorial = (ROOT / "docs/tutorial.md").read_text(encoding="utf-8")
+    snippet = "\n".join(re.findall(r"```python\n(.*?)```", tutorial, re.DOTALL))
     from_wheel = f"import lightning_ssrcps; assert lightning_ssrcps.__file__.startswith({str(site)!r})"
     run(sys.executable, "-c", f"{from_wheel}\n{snippet}")
     run(site / "bin/ssrcps", "--help")

@@ -10,8 +10,8 @@ import lightning as L
 import torch
 from imdb_data import load_reviews
 from torch import Tensor, nn
-from tqdm import tqdm
 from torch.utils.data import DataLoader, TensorDataset
+from tqdm import tqdm
 
 from lightning_ssrcps import EarlyExit, EarlyExitModule, SSRCPSCallback
 from lightning_ssrcps.plots import plot_certificate
@@ -78,9 +78,13 @@ def main(arguments: Sequence[str] | None = None) -> None:
     x, y = torch.stack([encode(text) for text in tqdm(texts, leave=False)]), torch.tensor(labels)
     train, test, pool = torch.arange(len(x)).tensor_split([10_000, 15_000])
 
-    print(f"Step 2 of 4: training on {len(train):,} of them. The callback certifies each epoch, with no labels.")
+    print(
+        f"Step 2 of 4: training on {len(train):,} of them. The callback certifies each epoch, with no labels."
+    )
     callback = SSRCPSCallback(TASK, ALPHA, DELTA, unlabeled=loader(x[pool]))
-    trainer = L.Trainer(max_epochs=4, callbacks=[callback], default_root_dir="runs/imdb", enable_model_summary=False)
+    trainer = L.Trainer(
+        max_epochs=4, callbacks=[callback], default_root_dir="runs/imdb", enable_model_summary=False
+    )
     trainer.fit(StreamingClassifier(), loader(x[train], y[train], shuffle=True))
 
     print(f"Step 3 of 4: labeling at most {BUDGET} reviews that the library chooses.")
@@ -96,15 +100,13 @@ def main(arguments: Sequence[str] | None = None) -> None:
     lost = 100 * ((full == y[test]).float() - (early.label == y[test]).float())
     print(model.certificate)
     read = (early.step + 1).float().mean() / STEPS
-    print(f"
-On {len(test):,} held-out reviews, early exit saves {1 - read:.0%} of the reading:")
+    print(f"\nOn {len(test):,} held-out reviews, early exit saves {1 - read:.0%} of the reading:")
     print(f"  share of the text read       {read:.1%}")
     print(f"  accuracy with early exit     {(early.label == y[test]).float().mean():.1%}")
     print(f"  accuracy without early exit  {(full == y[test]).float().mean():.1%}")
     print(f"  net loss in points           {lost.mean():.2f} ± {lost.std() / len(test) ** 0.5:.2f}")
     plot_certificate(model.certificate).savefig(options.plot, dpi=150)
-    print(f"
-The picture of where reviews halt is in {options.plot}.")
+    print(f"\nThe picture of where reviews halt is in {options.plot}.")
 
 
 if __name__ == "__main__":
