@@ -130,10 +130,9 @@ class Pool:
             remedy = f"Even a perfect model needs {needed:,} labels above the threshold."
         if labeled:
             remedy += (
-                " Each try has its own chance of a false certificate, and these add up: after this one at "
-                f"delta={delta:g}, another at delta={delta / 5:g} leaves a promise at {1.2 * delta:g}, "
-                "whatever its certificate prints. So try once more at most, with a much larger budget and a "
-                "small delta. Keep every row in the pool, and reuse `answers` where a row is asked for again."
+                " Do not just start again: each try has its own chance of a false certificate, and these "
+                f"add up. `labeling.extended(budget={3 * self.budget}, delta={delta / 2:g})` reuses the "
+                "labels, and states the sum of the deltas."
             )
         return Advice(
             f"Could not certify that {self.task.describe()} is at most {self.goal.alpha:g} from {labeled:,} "

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Generator, Mapping
+from dataclasses import replace
 from numbers import Integral
 from pathlib import Path
 from typing import Any, Self
@@ -9,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 import torch
 
+from lightning_ssrcps.bounds.checks import check_between
 from lightning_ssrcps.calibration.arguments import matched
 from lightning_ssrcps.calibration.finding import check_seed, make_goal
 from lightning_ssrcps.certificate import Certificate
@@ -17,6 +19,7 @@ from lightning_ssrcps.certificate.task_json import encode
 from lightning_ssrcps.errors import RowError, warn
 from lightning_ssrcps.evidence import Column, Table
 from lightning_ssrcps.files import atomic_write
+from lightning_ssrcps.labeling.asked_rows import AskedRows
 from lightning_ssrcps.labeling.pool import Pool, skipped_rows
 from lightning_ssrcps.labeling.storage import Saved
 from lightning_ssrcps.search.base import Finding
@@ -24,9 +27,7 @@ from lightning_ssrcps.tasks.base import Task
 from lightning_ssrcps.tasks.outputs.arrays import as_tensor
 from lightning_ssrcps.tasks.outputs.names import (
     class_indices,
-    counts_from_zero,
     ordered,
-    reorders_positions,
     row_names,
 )
 
@@ -64,6 +65,7 @@ class Labeling:
     """
 
     _answers: dict[int, Column]
+    _known: dict[int, Column]
     _certificate: Certificate | None
 
     def __init__(
@@ -110,12 +112,13 @@ class Labeling:
         """
         if self.done:
             raise RuntimeError("This labeling is done, and asks for no more labels. Read its `certificate`.")
-        places = self._open_rows() if rows is None else self._places(rows)
+        asked = AskedRows(self._rounds[-1], self._ids, self._pool.names)
+        places = self._open_rows() if rows is None else asked.of_numbers(rows)
         names, columns = row_names(labels), self._pool.columns
         if names is not None and rows is not None and row_names(rows) is not None:
             labels = ordered(labels, "labels", row_names(rows), columns)
         elif names is not None:
-            places = self._places_by_name(names, places, isinstance(labels, Mapping), rows is not None)
+            places = asked.of_index(names, places, isinstance(labels, Mapping), rows is not None)
             labels = ordered(labels, "labels", names, columns)
         values = as_tensor(class_indices(labels, columns), "labels").cpu()
         if values.shape[:1] != places.shape:
@@ -137,11 +140,8 @@ class Labeling:
         except RowError as error:
             error.row = int(self._ids[places[error.row]])
             raise
-        answers = self._answers | dict(zip(places.tolist(), array, strict=True))
-        if all(row in answers for row in self._rounds[-1].tolist()):
-            self._next_round(answers)
-        else:
-            self._answers = answers
+        self._keep(dict(zip(places.tolist(), array, strict=True)))
+        self._reuse_known()
 
     def finish(self) -> Certificate:
         """Stop now. Every row that would still have been asked for counts as skipped."""
@@ -149,6 +149,31 @@ class Labeling:
         while not self.done:
             self.tell(np.full((len(self._open_rows()), *shape), np.nan))
         return self.certificate
+
+    def extended(self, *, budget: int, delta: float) -> Self:
+        """A second try on the same rows, which does not ask again for the labels that are in.
+
+        Either try could be the false one, so its certificate states the sum of their deltas.
+
+        Args:
+            budget: the most labels that it may use, including those that it takes over.
+            delta: what this try adds.
+        """
+        if not self.done:
+            raise RuntimeError("Only a labeling that is done can be extended. Complete it, or call `finish`.")
+        pool, before = self._pool, self._options
+        options = check_options(pool.task, budget, before["alpha"], delta, before["seed"])
+        options["earlier_delta"] = self._stated_delta
+        check_between("delta", delta, 0, 1 - self._stated_delta)
+        rows = list(self._answers)
+        labeled = {
+            row: self._answers[row] for row, skip in zip(rows, self._skipped(rows), strict=True) if not skip
+        }
+        labeling = type(self).__new__(type(self))
+        labeling.__setstate__(
+            replace(self._saved(), options=options, rounds=[], answers={}, known=self._known | labeled)
+        )
+        return labeling
 
     @property
     def done(self) -> bool:
@@ -193,7 +218,7 @@ class Labeling:
         if encode(task) != encode(self._pool.task):
             return f"the task {self._pool.task}"
         for name, value in self._options.items():
-            if options[name] != value:
+            if options.get(name) != value:
                 return f"{name} {value}"
         given, own = (
             task.outputs.parse(matched(task, outputs, self._pool.columns)[0]).cpu(),
@@ -236,6 +261,8 @@ class Labeling:
             answered = np.array([row for row in rows.tolist() if row in saved.answers], dtype=np.int64)
             if len(answered):
                 self.tell(np.array([saved.answers[row] for row in answered.tolist()]), self._ids[answered])
+        self._known = saved.known or {}
+        self._reuse_known()
 
     def __str__(self) -> str:
         how = "chosen" if self._pool.chooses else "random"
@@ -266,6 +293,7 @@ class Labeling:
         self._ids = np.arange(len(self._pool)) if ids is None else ids
         self._rounds: list[Column] = []  # the rows of each, in the order in which they are tested
         self._answers = {}
+        self._known = {}  # labels from an earlier try
         self._done = False
         self._finding: Finding | None = None
         self._certificate = None
@@ -280,6 +308,22 @@ class Labeling:
             )
         if not self.done and (outlook := self._pool.poor_outlook()):
             warn(outlook)
+
+    def _keep(self, new: dict[int, Column]) -> None:
+        answers = self._answers | new
+        if all(row in answers for row in self._rounds[-1].tolist()):
+            self._next_round(answers)
+        else:
+            self._answers = answers
+
+    def _reuse_known(self) -> None:
+        """Answer what an earlier try has a label for."""
+        while self._known and (rows := [row for row in self._open_rows().tolist() if row in self._known]):
+            self._keep({row: self._known[row] for row in rows})
+
+    @property
+    def _stated_delta(self) -> float:
+        return round(self._options["delta"] + self._options.get("earlier_delta", 0), 15)
 
     def _next_round(self, answers: dict[int, Column]) -> None:
         """Keep answers that complete a round, and go on. If this is interrupted, they can be given again."""
@@ -310,51 +354,13 @@ class Labeling:
             )
         if self.origin is not None:
             certificate = self.origin.stamp(certificate, self._options["delta"])
+        if "earlier_delta" in self._options:
+            certificate = replace(certificate, delta=self._stated_delta)
         return certificate.with_columns(self._pool.columns), warnings
 
     def _open_rows(self) -> Column:
         asked = [] if self.done else self._rounds[-1].tolist()
         return np.array(sorted(row for row in asked if row not in self._answers), dtype=np.int64)
-
-    def _places(self, rows: Any) -> Column:
-        numbers = as_tensor(rows, "rows").cpu()
-        if numbers.ndim != 1 or numbers.dtype == torch.bool:
-            raise ValueError("`rows` must be a flat list of row numbers, as `ask` gives them.")
-        place_of = dict(zip(self._ids[self._rounds[-1]].tolist(), self._rounds[-1].tolist(), strict=True))
-        for number in numbers.tolist():
-            if number not in place_of:
-                raise ValueError(
-                    f"Row {number} was not asked for in this round. Only those rows can be used, and the "
-                    "answers of earlier rounds are final, since they chose what came after."
-                )
-        if len(numbers.unique()) < len(numbers):
-            raise ValueError("`rows` holds a row twice. Give one label for each.")
-        return np.array([place_of[number] for number in numbers.tolist()], dtype=np.int64)
-
-    def _places_by_name(self, names: Column, places: Column, is_dict: bool, chosen: bool) -> Column:
-        """The rows that an index means. It may hold row numbers, or the names that the outputs' rows had."""
-        asked, own_names = places if chosen else self._rounds[-1], self._pool.names
-        readings, most_known = [], 0
-        for known, given in [(self._ids, names), (own_names, names.astype(str))]:
-            if known is not None:
-                place_of = dict(zip(known[asked].tolist(), asked.tolist(), strict=True))
-                found = [place_of.get(name, -1) for name in given.tolist()]
-                most_known = max(most_known, len(found) - found.count(-1))
-                if -1 not in found and len(place_of) == len(asked):
-                    readings.append(found)
-        if not is_dict and len(names) == len(places) and counts_from_zero(names):
-            readings.append(places.tolist())  # pandas made this index up
-        elif not readings and not is_dict and 2 * most_known < len(names) and not reorders_positions(names):
-            readings.append(places.tolist())  # it is some other table's, and says nothing of these rows
-
-        if not readings and not (reorders_positions(names) and len(names) == len(places)):
-            self._places(names)  # which names a row that was not asked for
-        if not readings or any(other != readings[0] for other in readings):
-            raise ValueError(
-                "The labels' index could mean the row numbers that `ask` gave, or something else. Pass "
-                "`tell(labels.to_numpy(), rows=...)`, with the number of each label's row."
-            )
-        return self._places(self._ids[readings[0]])
 
     def _labels_of(self, rows: Any) -> Column:
         return np.array([self._answers[row] for row in rows])
@@ -376,6 +382,7 @@ class Labeling:
             self._answers,
             pool.names,
             pool.columns,
+            self._known,
         )
 
 

@@ -27,7 +27,8 @@ class Saved:
         ids: the number by which the user knows each row of `outputs`.
         rounds: the rows that each round asked for.
         answers: the label of each row that has one, with NaN or -1 where it was skipped.
-        names, columns: the index and the columns of outputs that came as a data frame. Format 2 has neither.
+        names, columns: the index and the columns of outputs that came as a data frame.
+        known: the labels of an earlier try. Format 2 has none of these three.
     """
 
     task: Task
@@ -39,6 +40,7 @@ class Saved:
     answers: dict[int, Column]
     names: Names = None
     columns: Names = None
+    known: dict[int, Column] | None = None
 
     def write(self, file: BinaryIO) -> None:
         is_tuple = isinstance(self.outputs, tuple)
@@ -56,6 +58,8 @@ class Saved:
         for key, names in (("names", self.names), ("columns", self.columns)):
             if names is not None:
                 arrays[key] = names.astype(str)
+        if self.known:
+            arrays |= {"known_rows": np.array(list(self.known)), "known": np.array(list(self.known.values()))}
         np.savez(file, header=json.dumps(header), ids=self.ids, **arrays)
 
     @staticmethod
@@ -87,4 +91,7 @@ def _read(header: dict[str, Any], archive: Any) -> Saved:
         dict(zip(np.searchsorted(ids, archive["rows"]).tolist(), archive["labels"], strict=True)),
         archive.get("names"),
         archive["columns"].astype(object) if "columns" in archive else None,
+        dict(zip(archive["known_rows"].tolist(), archive["known"], strict=True))
+        if "known" in archive
+        else None,
     )

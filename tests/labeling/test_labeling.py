@@ -309,5 +309,19 @@ def test_a_doubtful_budget_is_named_before_any_label_and_a_retry_has_its_price()
     with pytest.warns(CertificateWarning, match="budget of 50 may well certify nothing"):
         labeling = Labeling(PRECISION, logits, budget=50)
     answered(labeling, np.zeros(20_000))
-    with pytest.warns(CertificateWarning, match="another at delta=0.02 leaves a promise at 0.12"):
+    with pytest.warns(CertificateWarning, match=r"these add up.*extended\(budget=150, delta=0.05\)"):
         assert not labeling.certificate.certified
+
+
+def test_an_extended_labeling_reuses_its_labels_and_states_both_deltas(tmp_path):
+    logits, labels = detector(20_000)
+    with quietly():
+        answered(first := Labeling(PRECISION, logits, budget=60), labels)
+    second = first.extended(budget=400, delta=0.05)
+    second.tell(labels[asked := second.ask()])
+    second.save(tmp_path / "second.npz")
+    asked = np.concatenate([asked, *answered(second := Labeling.load(tmp_path / "second.npz"), labels)])
+    assert not set(asked) & set(first.answers)
+    assert len(asked) < len(second.answers)
+    assert second.certificate.delta == 0.15
+    assert second.certificate.cutoff == chosen(PRECISION, logits, labels, budget=400, delta=0.05).cutoff
