@@ -5,12 +5,12 @@ BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 BENCH := PYTHONPATH=examples $(BIN)/python
 
-.PHONY: demo llm-demo docs test test-long test-lowest lint test-wheel bench-paper bench-labels bench-samples bench-gains bench-sweep bench-speed bench-monitor bench-dense bench-imagenet bench-exits bench-llm
+.PHONY: demo llm-demo docs test test-long test-lowest test-hosted lint test-wheel bench-paper bench-labels bench-samples bench-gains bench-sweep bench-speed bench-monitor bench-dense bench-imagenet bench-exits bench-student bench-llm
 
 demo: $(VENV)/.reviews
 	$(BIN)/python examples/imdb_early_exit.py
 
-llm-demo: $(VENV)/.smollm2
+llm-demo: $(VENV)/.reviews
 	$(BIN)/python examples/imdb_llm.py $(ARGS)
 
 test: $(VENV)/.dev
@@ -25,6 +25,11 @@ test-lowest:
 	$(PYTHON) -m venv $(VENV)-lowest
 	$(VENV)-lowest/bin/pip install --quiet -c .ci/lowest.txt -e ".[dev]"
 	OMP_NUM_THREADS=1 $(VENV)-lowest/bin/pytest -q -n 2 --dist worksteal $(ARGS)
+
+# The commands against llama.cpp's own server, which this starts on loopback.
+test-hosted: $(VENV)/.smollm2
+	$(PIP) xllamacpp
+	$(BENCH) benchmarks/llm_hosted.py $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -68,6 +73,9 @@ bench-imagenet: $(VENV)/.dev
 
 bench-exits: $(VENV)/.reviews
 	$(BENCH) benchmarks/exits.py $(ARGS)
+
+bench-student: $(VENV)/.reviews
+	$(BENCH) benchmarks/llm_student.py $(ARGS)
 
 bench-llm: $(VENV)/.smollm2
 	$(BENCH) benchmarks/llm_speed.py $(ARGS)

@@ -30,7 +30,7 @@ QUALIFYING = {
     "padding": "The unlabeled data was left out, because its padding could not be told from its content.",
     "bare_call": "Calling the model on bare inputs was not shown to give the certified outputs.",
     "modes": "Validation runs a submodule in training mode, which calibration and serving do not.",
-    "unbound": "A cascade's last stage is a function, so the certificate cannot tell if its weights change.",
+    "unbound": "The last stage is a function or a hosted model, which can change unseen.",
     "unchecked": "One of the checks could not run.",
     "other": "The caveat was added as a plain string.",
 }

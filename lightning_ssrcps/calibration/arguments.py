@@ -35,39 +35,55 @@ def matched(task: Task, outputs: Any, columns: Names, **others: Any) -> tuple[An
     outputs = logits_of(outputs)
     rows = None if isinstance(outputs, Mapping) else row_names(outputs)
     outputs = ordered(outputs, "outputs", rows, columns)
-    if rows is None:
-        rows = _rows_of_plain_outputs(task, outputs, others, columns)
-    found = {name: ordered(logits_of(values), name, rows, columns) for name, values in others.items()}
-    return outputs, *(
-        class_indices(x, columns) if name in ("labels", "imputed") else x for name, x in found.items()
-    )
+    indexes = {name: values.index.to_numpy() for name, values in others.items() if hasattr(values, "iloc")}
+    doubtful = [name for name, index in indexes.items() if _could_mean_either(rows, index)]
+    if rows is None and not doubtful:  # the outputs are in the order of whatever has an index of its own
+        rows = next((index for index in indexes.values() if not counts_from_zero(index)), None)
+
+    def read(name: str, order: Names) -> Any:
+        values = ordered(logits_of(others[name]), name, order, columns)
+        return class_indices(values, columns) if name in ("labels", "imputed") else values
+
+    order_of_doubtful = None
+    if doubtful:
+        if "labels" not in doubtful or not all(
+            np.array_equal(indexes[x], indexes["labels"]) for x in doubtful
+        ):
+            raise _either(next(name for name in doubtful if name != "labels"))
+        by_index = np.arange(len(others["labels"])) if rows is None else rows
+        if _second_fits(task, outputs, read("labels", None), read("labels", by_index)):
+            order_of_doubtful = by_index
+    return outputs, *(read(name, order_of_doubtful if name in doubtful else rows) for name in others)
 
 
-def _rows_of_plain_outputs(task: Task, outputs: Any, others: dict[str, Any], columns: Names) -> Names:
-    """Outputs with no index are in the order of the labels, unless those were sorted after the model ran."""
-    indexed = [values for values in others.values() if hasattr(values, "iloc")]
-    rows = row_names(tuple(indexed))
-    if rows is None or outputs is None or not reorders_positions(rows):
-        return rows
-    if any(counts_from_zero(values.index.to_numpy()) for values in indexed):
-        return np.arange(len(rows))
-    if others.get("labels") is not indexed[0]:
-        return rows
-    # A whole frame that was shuffled has such an index too. Only the outputs can tell the two apart.
+def _could_mean_either(rows: Names, index: Names) -> bool:
+    """One side holds the row numbers in another order, and the other has no index of its own.
+
+    That comes of sorting after the model ran, where the index is right, and of shuffling a whole frame
+    before, where the order is.
+    """
+    if rows is None or counts_from_zero(rows):
+        return reorders_positions(index)
+    return reorders_positions(rows) and counts_from_zero(index)
+
+
+def _second_fits(task: Task, outputs: Any, first: Any, second: Any) -> bool:
+    """Which of two orders of the labels goes with the outputs. It raises an error unless that is clear."""
     parsed = task.outputs.parse(outputs)
-    labels = class_indices(ordered(others["labels"], "labels", columns=columns), columns)
-    labels = beside(task.outputs.main_output(parsed), labels, "labels")
-    assert labels is not None
-    by_index = labels[np.argsort(rows)]
-    if torch.equal(labels, by_index):
-        return rows
-    gain = _misfit(task, parsed, labels) - _misfit(task, parsed, by_index)
-    if abs(gain.mean()) > CLEARLY * gain.std() / math.sqrt(len(gain)):
-        return np.arange(len(rows)) if gain.mean() > 0 else rows
-    raise ValueError(
-        "The labels' index holds the row numbers in another order, and the outputs have no index, so either "
-        "order could be meant. Pass `labels.sort_index()` if the index numbers the rows of the outputs, or "
-        "`labels.to_numpy()` if they are in the same order."
+    first, second = (beside(task.outputs.main_output(parsed), labels, "labels") for labels in (first, second))
+    if torch.equal(first, second):
+        return False
+    gain = _misfit(task, parsed, first) - _misfit(task, parsed, second)
+    if abs(gain.mean()) <= CLEARLY * gain.std() / math.sqrt(len(gain)):
+        raise _either("labels")
+    return bool(gain.mean() > 0)
+
+
+def _either(name: str) -> ValueError:
+    return ValueError(
+        f"The {name} and the outputs are numbered in different orders, but one side has no index of its "
+        f"own, so either order could be meant. Pass `{name}.to_numpy()` if their rows are in the same "
+        "order. If the index is right, first sort by it, with `.sort_index()`."
     )
 
 

@@ -8,14 +8,14 @@ import numpy as np
 from lightning_ssrcps.calibration.arguments import Arrays, make_design, summarize_arrays
 from lightning_ssrcps.calibration.finding import check_seed, gather_evidence, make_goal, search
 from lightning_ssrcps.calibration.planning import estimate
-from lightning_ssrcps.calibration.sampling import usable
+from lightning_ssrcps.calibration.sampling import design_caveats, usable
 from lightning_ssrcps.caveats import Advice, Caveat
 from lightning_ssrcps.certificate import Certificate
 from lightning_ssrcps.certificate.profile import Profile
 from lightning_ssrcps.errors import warn
 from lightning_ssrcps.evidence import Evidence, Table
 from lightning_ssrcps.methods import get_method
-from lightning_ssrcps.sample_checks.copies import COPIES, no_copies
+from lightning_ssrcps.sample_checks.copies import no_copies
 from lightning_ssrcps.sample_checks.drift import same_distribution
 from lightning_ssrcps.search.base import Finding, Goal
 from lightning_ssrcps.search.designs.drawing import count, iid_rows, like_service
@@ -77,7 +77,8 @@ def certify(
         unlabeled_imputed: the same for the unlabeled examples.
         delta_split: for method="binary", the share of delta that goes to the unlabeled bound.
         units: [examples] ids, as whole numbers or strings, that are equal for related rows, such as those of
-            one patient. The risk is then that of a random row of a new unit.
+            one patient. The units must be drawn at random, and not the rows. The risk is then that of a
+            random row of a new unit.
         unlabeled_units: the same for the unlabeled rows. Units that are also labeled are left out of those.
         class_shares: each class's share in service, whatever it is in the sample. Unlabeled data is not used.
         weights: [examples], each row's density in service over that in the sample, up to a common factor.
@@ -114,54 +115,48 @@ def calibrate(
     task: Task, goal: Goal, labeled: Table, unlabeled: Table, seed: int
 ) -> tuple[Certificate, list[str]]:
     """The certificate for two summaries, and what the user should be warned of."""
-    labeled, unlabeled, sampling = usable(task, goal.design, labeled, unlabeled)
+    given = labeled, unlabeled
+    labeled, unlabeled, sampling = usable(task, goal.design, *given)
     evidence = gather_evidence(task, goal, labeled, unlabeled)
-    # The checks, like the profile that a monitor compares with, need i.i.d. rows of the service.
-    rng = np.random.default_rng([seed, 0xC4EC])
-    rows = [iid_rows(table, goal.design, rng) if sampling else slice(None) for table in (labeled, unlabeled)]
-    drawn = [
-        table.part("outputs").rows(chosen) for table, chosen in zip((labeled, unlabeled), rows, strict=True)
-    ]
-    caveats = task.review(evidence.rows(*rows))
-    if any(caveat.code == "padding" for caveat in caveats):
-        evidence = Evidence(evidence.true)
     outputs = Table.join([labeled.part("outputs"), unlabeled.part("outputs")])
     _classes(outputs)  # which refuses a mix before any search
     warnings = [PROBABILITIES] if outputs["probabilities"].all() else []
-    labels_only = replace(goal, method=get_method("labeled"))
+
+    # The checks, like the profile that a monitor compares with, need i.i.d. rows of the service.
+    rng = np.random.default_rng([seed, 0xC4EC])
+    rows = [iid_rows(table, goal.design, rng) if sampling else slice(None) for table in (labeled, unlabeled)]
+    drawn = labeled.part("outputs").rows(rows[0]), unlabeled.part("outputs").rows(rows[1])
+    caveats = task.review(evidence.rows(*rows))
+    if any(caveat.code == "padding" for caveat in caveats):
+        evidence = Evidence(evidence.true)
+    compared = drawn[0], drawn[1] if len(evidence.unlabeled) else Table()
+    of_the_sample = [caveat for check in SAMPLE_CHECKS for caveat in check(*compared)]
+    if sampling is not None:
+        of_the_sample += [caveat for caveat in design_caveats(*given) if caveat not in of_the_sample]
+
     if not len(evidence.unlabeled) and goal.method.imputation == "label" and goal.method.guarantee != "none":
         warnings.append(f"With no unlabeled data, method={goal.method.name!r} gives way to 'labeled'.")
-        goal = labels_only
-
-    finding = search(task, goal, evidence, seed)
-    trace = dict(finding.trace)
-    if trace and len(labeled) and goal.method.imputation != "none":
-        baseline = search(task, replace(labels_only, traced=False), Evidence(evidence.true), seed)
-        trace["labeled_only"] = as_tuple(rounded(baseline.threshold))
-
-    caveats += finding.caveats
-    caveats += [
-        caveat
-        for check in SAMPLE_CHECKS
-        for caveat in check(drawn[0], drawn[1] if len(evidence.unlabeled) else Table())
-    ]
-    if (
-        sampling and not sampling.by_units and COPIES not in caveats
-    ):  # a draw would hide the pattern of copies
-        caveats += no_copies(labeled.part("outputs"), Table())
-    warnings += caveats
+        goal = replace(goal, method=get_method("labeled"))
+    finding = _with_baseline(search(task, goal, evidence, seed), task, goal, evidence, seed)
+    finding = replace(finding, caveats=(*caveats, *finding.caveats, *of_the_sample))
+    warnings += finding.caveats
     if finding.test is None:
         warnings.append(_advice(task, goal, evidence, seed))
-    finding = replace(finding, caveats=tuple(caveats), trace=trace)
+
     certificate = record(task, goal, finding, evidence, outputs, (count(labeled), count(unlabeled)), seed)
     if sampling is not None:
-        features = Table.join(drawn)
-        certificate = replace(
-            certificate,
-            sampling=sampling,
-            profile=Profile.of(features["features"]) if len(features) else None,
-        )
+        profile = Profile.of(Table.join(drawn)["features"]) if any(map(len, drawn)) else None
+        certificate = replace(certificate, sampling=sampling, profile=profile)
     return certificate, warnings
+
+
+def _with_baseline(finding: Finding, task: Task, goal: Goal, evidence: Evidence, seed: int) -> Finding:
+    """A plot shows where the labels alone would have put the threshold."""
+    if not finding.trace or not len(evidence.true) or goal.method.imputation == "none":
+        return finding
+    labels_only = replace(goal, method=get_method("labeled"), traced=False)
+    threshold = search(task, labels_only, Evidence(evidence.true), seed).threshold
+    return replace(finding, trace={**finding.trace, "labeled_only": as_tuple(rounded(threshold))})
 
 
 def record(

@@ -2,6 +2,7 @@
 
 import hashlib
 import re
+from collections.abc import Iterator
 from numbers import Integral
 from typing import Any
 from uuid import UUID
@@ -10,9 +11,12 @@ import numpy as np
 from torch import Tensor
 
 from lightning_ssrcps.bounds.checks import Array
+from lightning_ssrcps.caveats import Caveat
 from lightning_ssrcps.certificate.sampling import Sampling
 from lightning_ssrcps.errors import RowError
 from lightning_ssrcps.evidence import Column, Table
+from lightning_ssrcps.sample_checks.copies import no_copies
+from lightning_ssrcps.sample_checks.drift import units_were_picked_alike
 from lightning_ssrcps.search.base import Design as Design
 from lightning_ssrcps.search.designs.drawing import is_designed, unit_numbers
 from lightning_ssrcps.tasks.base import Task
@@ -73,18 +77,27 @@ def usable(
     if design.class_shares is not None:
         _check_classes(task, design.class_shares, labeled)
     # Unlabeled rows may come from the service, or by the sample's design. Only their own weights can tell.
-    if design != Design() and "sampling/weight" not in unlabeled:
-        if not len(labeled):
-            raise ValueError("With no labeled examples, weights go in `unlabeled_weights`.")
-        return labeled, Table(), sampling
-    if any(by_units) and not all(by_units):
+    is_unused = design != Design() and "sampling/weight" not in unlabeled
+    if is_unused and not len(labeled):
+        raise ValueError("With no labeled examples, weights go in `unlabeled_weights`.")
+    if any(by_units) and not (by_units[0] if is_unused else all(by_units)):
         raise ValueError(
             "Only one sample has units. Give `units` and `unlabeled_units`, so that a unit that is in both "
             "can be found."
         )
-    if len(by_units) == 2 and all(by_units):
+    if by_units == [True, True]:
         unlabeled = unlabeled.rows(~np.isin(unlabeled["sampling/unit"], labeled["sampling/unit"]))
-    return labeled, unlabeled if len(unlabeled) else Table(), sampling
+    return labeled, unlabeled if len(unlabeled) and not is_unused else Table(), sampling
+
+
+def design_caveats(labeled: Table, unlabeled: Table) -> Iterator[Caveat]:
+    """What drawn rows cannot show, from the summaries as they were given."""
+    if "sampling/unit" not in labeled:
+        yield from no_copies(labeled.part("outputs"), Table())
+    elif (
+        "sampling/unit" in unlabeled and "sampling/weight" not in labeled and "sampling/class" not in labeled
+    ):
+        yield from units_were_picked_alike(labeled["sampling/unit"], unlabeled["sampling/unit"])
 
 
 def _check_classes(task: Task, shares: tuple[float, ...], labeled: Table) -> None:
@@ -99,8 +112,8 @@ def _check_classes(task: Task, shares: tuple[float, ...], labeled: Table) -> Non
         if differs.any():
             raise RowError(
                 "With `class_shares`, all rows of a unit need the same class. A unit that was picked for "
-                "some of its rows says nothing sure of the other classes. Pass the chances of being picked "
-                "as `weights`.",
+                "some of its rows says nothing sure of the other classes. Use `weights` instead: for each "
+                "row, 1 over the chance that its unit was picked.",
                 int(differs.argmax()),
             )
 

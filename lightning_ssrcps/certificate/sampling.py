@@ -28,7 +28,7 @@ class Sampling:
         """Words that follow "the risk is at most alpha"."""
         words = []
         if self.by_units:
-            words.append("for a random row of a new unit, so that each unit counts the same")
+            words.append("for a random row of a new unit")
         if self.max_weight is not None:
             words.append("in the population that the weights lead to")
         if self.class_shares is not None:

@@ -42,8 +42,10 @@ class AskedRows:
     def of_index(self, names: Column, places: Column, is_dict: bool, chosen: bool) -> Column:
         """The rows that an index means. It may hold row numbers, or the names that the outputs' rows had."""
         asked, own_names = places if chosen else self.places, self.names
-        readings, most_known = [], 0
-        for known, given in [(self.ids, names), (own_names, names.astype(str))]:
+        readings, most_known, as_text = [], 0, names.astype(str)
+        if own_names is not None and np.array_equal(own_names[places], as_text):
+            readings.append(places.tolist())  # which holds even where names come twice
+        for known, given in [(self.ids, names), (self.ids.astype(str), as_text), (own_names, as_text)]:
             if known is not None:
                 place_of = dict(zip(known[asked].tolist(), asked.tolist(), strict=True))
                 found = [place_of.get(name, -1) for name in given.tolist()]

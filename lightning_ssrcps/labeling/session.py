@@ -26,6 +26,7 @@ from lightning_ssrcps.search.base import Finding
 from lightning_ssrcps.tasks.base import Task
 from lightning_ssrcps.tasks.outputs.arrays import as_tensor
 from lightning_ssrcps.tasks.outputs.names import (
+    Names,
     class_indices,
     ordered,
     row_names,
@@ -115,7 +116,7 @@ class Labeling:
         asked = AskedRows(self._rounds[-1], self._ids, self._pool.names)
         places = self._open_rows() if rows is None else asked.of_numbers(rows)
         names, columns = row_names(labels), self._pool.columns
-        if names is not None and rows is not None and row_names(rows) is not None:
+        if names is not None and rows is not None and _same_names(names, row_names(rows)):  # of one table
             labels = ordered(labels, "labels", row_names(rows), columns)
         elif names is not None:
             places = asked.of_index(names, places, isinstance(labels, Mapping), rows is not None)
@@ -393,3 +394,7 @@ def check_options(task: Task, budget: int, alpha: float, delta: float, seed: int
     if isinstance(budget, bool) or not isinstance(budget, Integral) or budget < 1:
         raise ValueError(f"`budget` must be a whole number of labels, 1 or more, got {budget!r}.")
     return {"budget": int(budget), "alpha": float(alpha), "delta": float(delta), "seed": int(seed)}
+
+
+def _same_names(first: Column, second: Names) -> bool:
+    return second is not None and set(first.tolist()) == set(second.tolist())

@@ -60,13 +60,14 @@ class Watched(NamedTuple):
 class Monitor:
     """Watches a deployed certificate. While its promise holds, P(it ever alarms) <= `false_alarm`.
 
-    For early exit it also alarms where more early answers differ from the full one than the certificate relied
-    on, although the risk may still be within alpha. An update takes the same time and memory however long the monitor has run.
+    For early exit it also alarms where more early answers differ from the full one than the certificate
+    relied on, although the risk may still be within alpha. An update takes the same time and memory however
+    long the monitor has run.
 
     Args:
         certificate: the one that is served.
-        false_alarm: the most that the chance of an alarm may be, however long the promise holds. Drift has the
-            same level.
+        false_alarm: the most that the chance of an alarm may be, however long the promise holds. Drift has
+            the same level.
 
     >>> from lightning_ssrcps import PredictionSets, certify
     >>> rng = np.random.default_rng(0)
@@ -136,6 +137,8 @@ class Monitor:
         if units is not None:
             ids = Table({"sampling": sampling_columns(Design(), rows, units)})
             chosen = torch.from_numpy(one_row_each(ids, np.random.default_rng(state.examples)))
+            if labels is not None:
+                self._observe(parsed, labels)  # so that a bad label is named by its own row
             parsed, labels = take_rows((parsed, labels), chosen)
         elif self.certificate.sampling is not None and self.certificate.sampling.by_units:
             warn(NEEDS_UNITS)

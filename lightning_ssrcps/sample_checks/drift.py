@@ -65,3 +65,20 @@ def _rare_values_differ(first: Column, second: Column) -> bool:
 
     found = surprise(counts(first), len(first), counts(second), len(second), ratio=1.25)
     return bool(found.max() > math.log(2 * len(found) / FALSE_ALARM))
+
+
+def units_were_picked_alike(labeled: Column, unlabeled: Column) -> Iterator[Caveat]:
+    """From each row's unit. A labeled unit's size shows if its other rows are among the unlabeled."""
+    if np.isin(np.unique(labeled), unlabeled).mean() < 0.25:
+        return
+    units, sizes = np.unique(np.concatenate([labeled, unlabeled]), return_counts=True)
+    has_labels = np.isin(units, labeled)
+    if (
+        not has_labels.all()
+        and scipy.stats.mannwhitneyu(sizes[has_labels], sizes[~has_labels]).pvalue < FALSE_ALARM
+    ):
+        yield Caveat(
+            "drift",
+            "The units that have labels differ in size from the others, as they do if rows were picked at "
+            "random. That voids the guarantee. Pick the units at random, and then rows within them.",
+        )

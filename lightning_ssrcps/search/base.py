@@ -85,7 +85,8 @@ class LossKind:
         monotone: the same examples count at every candidate, and no loss falls from one to the next.
         randomized: the rule draws a random number for each example, which `Task.realize` fixes.
         safe_is_lossless: the safe threshold has no loss, and so needs no test.
-        by_label: the label decides which examples count, as for recall.
+        within_a_class: each risk is among the examples of one class, as recall is, so class shares do not
+            change it.
         counted: in words, the examples that can speak for a threshold, such as "positives".
         sketched: `Task.reduce` keeps only a sketch of large outputs, which rounds their losses up.
         spread: a guess at its variance, as a share of that of 0s and 1s. It bears on power alone.
@@ -96,7 +97,7 @@ class LossKind:
     monotone: bool = False
     randomized: bool = False
     safe_is_lossless: bool = True
-    by_label: bool = False
+    within_a_class: bool = False
     counted: str | None = None
     sketched: bool = False
     spread: float | None = None
@@ -148,14 +149,14 @@ class Search(ABC):
                 f"method={method.name!r} needs a loss that is 0 or 1, which {task.describe()} is not. "
                 'Use method="auto".'
             )
-        if method.needs_binary and task.loss_kind.by_label:
+        if method.needs_binary and task.loss_kind.within_a_class:
             raise ValueError(
                 f"method={method.name!r} needs a loss that is 0 or 1 on examples that the input selects, but "
                 'for this risk the label selects them. Use method="auto".'
             )
 
     def is_one_walk(self, task: Any, table: Table) -> bool:
-        """Whether it tests one list of candidates against one loss, which `UnitMeans` can do in its place."""
+        """Whether it tests one list of candidates against one loss, so that `UnitMeans` may stand in."""
         return False
 
     def needs_labels(self, method: Method) -> bool:

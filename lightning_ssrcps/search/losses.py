@@ -32,6 +32,10 @@ def verdicts(
 def losses_along(
     task: Family, candidates: Iterable[Candidate], evidence: Evidence, goal: Goal
 ) -> Iterator[Losses]:
+    """The true loss L at each candidate, and the surrogate S at its anchor, of the examples that count.
+
+    See "Conditional risks" in docs/proofs.md for the two ways in which the others are left out.
+    """
     kind = task.loss_kind
     binary = kind.is_binary_for(goal.method)
     samples, weight = (evidence.imputed, evidence.unlabeled), task.weight(evidence.true)

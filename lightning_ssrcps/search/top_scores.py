@@ -61,9 +61,11 @@ class TopScores(Grid):
 
     Args:
         column: the column of a table that holds the scores, on the scale of `candidates`.
+        flags_positives: the loss is 1 exactly for class 0 of two, as for precision.
     """
 
     column: str
+    flags_positives: bool = False
     pilot: pilots.Pilot = pilots.inputs
 
     can_choose_labels: ClassVar[bool] = True
@@ -86,8 +88,8 @@ class TopScores(Grid):
 
     def support(self, task: Family, table: Table) -> Support:
         scores, wrong = table[self.column], task.loss(table, task.safe_threshold) > 0
-        if task.loss_kind.counted:
-            return Support(int(np.sum(~wrong)), task.loss_kind.counted)
+        if self.flags_positives:
+            return Support(int(np.sum(~wrong)), "positives")
         return Support(int(np.sum(scores > scores[wrong].max(initial=-math.inf))))
 
 

@@ -83,12 +83,12 @@ class BinaryDecision(ThresholdTask):
     @property
     def loss_kind(self) -> LossKind:
         counted = "negatives" if self.control == "fpr" else "positives"
-        return LossKind(by_label=self.control != "precision", counted=counted)
+        return LossKind(within_a_class=self.control != "precision", counted=counted)
 
     @property
     def search(self) -> Search:
         if self.control == "precision":
-            return TopScores(column="log_odds")
+            return TopScores(column="log_odds", flags_positives=True)
         return Jumps(at=self._jumps, pilot=pilots.inputs, border_pilot=pilots.spare_inputs)
 
     def describe(self) -> str:

@@ -89,7 +89,7 @@ class PerGroup(Task):
 
     @property
     def loss_kind(self) -> LossKind:
-        return LossKind(self.task.loss_kind.bounds, by_label=self.task.loss_kind.by_label)
+        return LossKind(self.task.loss_kind.bounds, within_a_class=self.task.loss_kind.within_a_class)
 
     @property
     def search(self) -> Search:

@@ -62,7 +62,8 @@ class Joint(ThresholdTask):
 
     @property
     def loss_kind(self) -> LossKind:
-        return LossKind(self.task.loss_kind.bounds, safe_is_lossless=False)
+        within = all(task.loss_kind.within_a_class for task in self._tasks)
+        return LossKind(self.task.loss_kind.bounds, safe_is_lossless=False, within_a_class=within)
 
     @property
     def search(self) -> AllRisks:

@@ -104,7 +104,7 @@ class PerClass(Task):
 
     @property
     def loss_kind(self) -> LossKind:
-        return LossKind(binary=self.task.loss_kind.binary, by_label=True, sketched=True)
+        return LossKind(binary=self.task.loss_kind.binary, within_a_class=True, sketched=True)
 
     @property
     def search(self) -> Search:

@@ -24,6 +24,7 @@ from tests.support import classifier
 LOGITS, LABELS = classifier(900)
 NAMES, IDS = list("abcde"), [f"row {number}" for number in range(900)]
 FRAME, SERIES = pd.DataFrame(LOGITS, IDS, NAMES), pd.Series(LABELS, IDS)
+SHUFFLED = np.random.default_rng(0).permutation(900)
 SETS = PredictionSets()
 PLAIN = certify(SETS, LOGITS, LABELS)
 
@@ -39,7 +40,9 @@ PLAIN = certify(SETS, LOGITS, LABELS)
         (pd.DataFrame(LOGITS)[[3, 1, 4, 0, 2]], pd.Series(LABELS).sort_values()),
         (LOGITS, SERIES),
         (LOGITS, pd.Series(LABELS).sort_values()),
-        (LOGITS, pd.Series(LABELS, np.random.default_rng(0).permutation(900))),  # from a shuffled frame
+        (LOGITS, pd.Series(LABELS, SHUFFLED)),  # from a shuffled frame
+        (pd.DataFrame(LOGITS), pd.Series(LABELS, SHUFFLED)),
+        (pd.DataFrame(LOGITS, SHUFFLED), pd.Series(LABELS)),
         (LOGITS, dict(reversed(list(enumerate(LABELS))))),
         (SequenceClassifierOutput(logits=torch.as_tensor(LOGITS)), LABELS),
     ],
@@ -54,6 +57,11 @@ def test_labels_find_their_rows(outputs, labels):
     ("outputs", "labels", "cause"),
     [
         (FRAME, SERIES.rename({"row 7": "other"}), "'row 7' is not among them"),
+        (
+            FRAME.set_axis(SHUFFLED + 1000),
+            SERIES.set_axis((SHUFFLED + 1000).astype(str)),
+            "is not among them",
+        ),
         (FRAME.set_axis(LABELS), SERIES.set_axis(LABELS).sort_index(), "come twice"),
         (np.zeros((900, 5)), pd.Series(LABELS).sort_values(), "either order could be meant"),
     ],
@@ -93,6 +101,22 @@ def test_the_parts_of_a_tuple_go_by_their_index():
     assert found.cutoff == certify(task, (LOGITS, groups.to_numpy()), LABELS).cutoff
 
 
+def test_other_columns_follow_the_labels_or_are_refused():
+    units = np.arange(900) // 3
+    expected, labels = certify(SETS, LOGITS, LABELS, units=units).cutoff, pd.Series(LABELS, SHUFFLED)
+    for given in (pd.Series(units), pd.Series(units, SHUFFLED)):
+        assert certify(SETS, LOGITS, labels, units=given).cutoff == expected
+    with pytest.raises(ValueError, match="units and the outputs are numbered in different orders"):
+        certify(SETS, LOGITS, LABELS, units=pd.Series(units, SHUFFLED))
+
+
+def test_labels_may_be_the_names_of_the_columns():
+    frame, is_first = FRAME[["a", "b"]].set_axis([True, False], axis=1), (FRAME["a"] > FRAME["b"]).to_numpy()
+    assert certify(SETS, frame, is_first).delivers["set_size"] <= 1
+    (monitor := Monitor(certify(SETS, FRAME, SERIES))).update(FRAME[:3], ["a", None, "e"])
+    assert "3 examples, 2 of them with labels" in str(monitor)
+
+
 STEPS, TRUTH = two_models(6000)
 TELLINGS = {
     "a sorted series": lambda rows: [pd.Series(TRUTH[rows], rows).sort_values()],
@@ -100,6 +124,11 @@ TELLINGS = {
     "a fresh series": lambda rows: [pd.Series(TRUTH[rows])],
     "part of a round": lambda rows: [pd.Series(TRUTH[rows[-9:]], rows[-9:])],
     "a series and its rows": lambda rows: [pd.Series(TRUTH[rows], rows).sort_values(), rows],
+    "keys from JSON": lambda rows: [pd.Series(TRUTH[rows], rows.astype(str)).sort_values()],
+    "a series and a column of rows": lambda rows: [
+        pd.Series(TRUTH[rows], rows).sort_values(),
+        pd.Series(rows),
+    ],
     "two columns": lambda rows: [pd.Series(TRUTH[rows]).sort_values(), pd.Series(rows)],
 }
 

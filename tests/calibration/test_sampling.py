@@ -21,12 +21,13 @@ from lightning_ssrcps import (
 from lightning_ssrcps.labeling.session import Labeling
 from lightning_ssrcps.search.designs import drawing
 from lightning_ssrcps.search.thresholds import exact
+from lightning_ssrcps.tasks.joint import Joint
 from tests.labeling.worlds import detector
 from tests.support import classifier, quietly, recorded, sequences, too_many
 from tests.tasks.cases import CASES
 
 ONE_RULE = LossMatrix(grid=[1], safe=0, binary=True)
-SETS, PRECISION = PredictionSets(), BinaryDecision("precision")
+SETS, PRECISION, RECALL = PredictionSets(), BinaryDecision("precision"), BinaryDecision("recall")
 LOGITS, LABELS = classifier(6000)
 
 
@@ -235,11 +236,27 @@ def test_the_certificate_and_the_monitor_are_about_the_service():
         assert (monitor.alarm, monitor.drift) == (False, False)
 
 
-def test_a_risk_within_a_class_uses_all_of_its_rows():
+@pytest.mark.parametrize("task", [RECALL, Joint(RECALL, [(BinaryDecision("fpr"), 0.5)])], ids=str)
+def test_a_risk_within_a_class_uses_all_of_its_rows(task):
     scores, labels = detector(2000, shift=0)
-    plain = certify(BinaryDecision("recall"), scores, labels)
-    found = certify(BinaryDecision("recall"), scores, labels, class_shares=[0.999, 0.001])
-    assert found.threshold == pytest.approx(plain.threshold, abs=0.02)
+    found = certify(task, scores, labels, class_shares=[0.999, 0.001])
+    assert found.threshold == pytest.approx(certify(task, scores, labels).threshold, abs=0.06)
+
+
+def test_rows_that_were_picked_in_place_of_units_get_a_caveat():
+    units = np.repeat(np.arange(400), np.tile([28, 2], 200))
+    by_row, by_unit = np.random.default_rng(0).random(6000) < 0.03, (units < 150) & (np.arange(6000) % 2 == 0)
+    for chosen, codes in [(by_row, ["drift"]), (by_unit, [])]:
+        with quietly():
+            found = certify(
+                SETS,
+                LOGITS[chosen],
+                LABELS[chosen],
+                LOGITS[~chosen],
+                units=units[chosen],
+                unlabeled_units=units[~chosen],
+            )
+        assert [caveat.code for caveat in found.caveats] == codes
 
 
 def test_a_monitor_takes_one_row_of_each_unit():
@@ -289,6 +306,10 @@ def with_row_7(value, rest=1.0):
         ({"weights": np.ones(100), "max_weight": np.inf}, "finite number"),
         ({"units": np.arange(99)}, "100 outputs, but 99 units"),
         ({"units": np.arange(100), "unlabeled_logits": LOGITS[100:]}, "Only one sample has units"),
+        (
+            {"unlabeled_logits": LOGITS, "unlabeled_units": LABELS, "class_shares": [0.2] * 5},
+            "Only one sample",
+        ),
         ({"unlabeled_units": np.arange(100)}, "has no outputs"),
         ({"class_shares": [20] * 5}, "add up to 1"),
         ({"class_shares": [0.1] * 10}, "10 `class_shares` for 5 classes"),

@@ -32,7 +32,7 @@ FOR_RECALL = 0.05  # of delta. The positives are many, so their bound is tight a
 def suits(task: Any, evidence: Evidence, goal: Goal) -> bool:
     """The choice sees only the count of each class."""
     shares, table = goal.design.class_shares, evidence.true
-    is_precision = isinstance(task.search, TopScores) and task.loss_kind.counted == "positives"
+    is_precision = isinstance(task.search, TopScores) and task.search.flags_positives
     if not shares or not is_precision or task.grid or goal.method.imputation != "expected":
         return False
     classes = table["sampling/class"][np.unique(drawing.unit_numbers(table), return_index=True)[1]]

@@ -60,7 +60,7 @@ def iid_evidence(
 ) -> tuple[Evidence, Goal]:
     """Evidence with no design left in it, and the goal to test it at."""
     design = goal.design
-    if design.class_shares and task.loss_kind.by_label:
+    if design.class_shares and task.loss_kind.within_a_class:
         design = Design()  # a risk within a class is the same at any shares
     if design.class_shares:
         goal = replace(goal, delta=goal.delta * (1 - RUNS_OUT))

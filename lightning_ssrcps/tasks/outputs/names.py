@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from torch import Tensor
 
 Names = np.ndarray | None  # None where the values have no names
 
@@ -64,6 +63,8 @@ def ordered(values: Any, what: str, rows: Names = None, columns: Names = None) -
         order, array = matching(own_rows, rows, f"rows of the {what}"), np.asarray(values)
     if order is not None:
         array = array[order]
+    if own_columns is None or columns is None or set(own_columns).isdisjoint(columns):
+        return array  # as "cat" beside "logit_cat", which says nothing of the order
     order = matching(own_columns, columns, f"columns of the {what}")
     return array if order is None else array[:, order]
 
@@ -71,7 +72,7 @@ def ordered(values: Any, what: str, rows: Names = None, columns: Names = None) -
 def matching(given: Names, wanted: Names, what: str, must_match: bool = False) -> np.ndarray | None:
     """Where each of the `wanted` names is among the `given`, or None if the order stays as it is.
 
-    Names say nothing of the order if the two sets have none in common, or if one only counts from 0.
+    Other names say nothing of the order if one of the two sets only counts from 0.
     """
     if given is None or wanted is None or len(given) != len(wanted) or np.array_equal(given, wanted):
         return None
@@ -84,7 +85,7 @@ def matching(given: Names, wanted: Names, what: str, must_match: bool = False) -
                 "they cannot be matched. Make the names distinct, or put both in one order."
             )
         return order
-    if not must_match and (counts_from_zero(given) or counts_from_zero(wanted) or (order < 0).all()):
+    if not must_match and (counts_from_zero(given) or counts_from_zero(wanted)):
         return None
     raise ValueError(
         f"The {what} go by their names, but {wanted[order < 0].tolist()[0]!r} is not among them. Correct the "
@@ -92,9 +93,11 @@ def matching(given: Names, wanted: Names, what: str, must_match: bool = False) -
     )
 
 
-def counts_from_zero(names: np.ndarray) -> bool:
+def counts_from_zero(names: Names) -> bool:
     """As the index that pandas makes up does."""
-    return all(name == place or name == str(place) for place, name in enumerate(names.tolist()))
+    return names is not None and all(
+        name == place or name == str(place) for place, name in enumerate(names.tolist())
+    )
 
 
 def reorders_positions(names: Names) -> bool:
@@ -105,11 +108,12 @@ def reorders_positions(names: Names) -> bool:
 
 
 def class_indices(labels: Any, columns: Names) -> Any:
-    """Labels that are the names of the outputs' columns, as their positions. Other labels as they are."""
-    if columns is None or isinstance(labels, Tensor) or labels is None:
+    """Labels that name the outputs' columns, as their positions. Numbers are positions already."""
+    items = labels.tolist() if columns is not None and isinstance(labels, np.ndarray) else labels
+    if columns is None or not isinstance(items, list | tuple):
         return labels
     places = {name: place for place, name in enumerate(columns.tolist())}
-    items = labels.tolist() if isinstance(labels, np.ndarray) else labels
-    if isinstance(items, list) and items and all(isinstance(item, str) and item in places for item in items):
-        return np.array([places[item] for item in items])
-    return labels
+    named = [isinstance(item, str | bool) and str(item) in places for item in items]
+    if not any(named):
+        return labels
+    return [places[str(item)] if is_name else item for item, is_name in zip(items, named, strict=True)]
