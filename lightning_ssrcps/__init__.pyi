@@ -11,6 +11,7 @@ from .inference.modules import CertifiedModule as CertifiedModule
 from .inference.modules import EarlyExitModule as EarlyExitModule
 from .labeling.session import Labeling as Labeling
 from .monitoring.monitor import Monitor as Monitor
+from .reading.add_exits import add_exits as add_exits
 from .reading.certify_model import certify_model as certify_model
 from .tasks.binary_decision import BinaryDecision as BinaryDecision
 from .tasks.custom import CustomRisk as CustomRisk

@@ -1,10 +1,7 @@
 """Early exit whose steps are whole models."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from contextvars import ContextVar
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,12 +10,11 @@ from torch import Tensor, nn
 
 from lightning_ssrcps.inference.answer_cache import Inputs, Memory
 from lightning_ssrcps.inference.batches import is_text
-from lightning_ssrcps.inference.model_outputs import logits_of
-from lightning_ssrcps.inference.stepwise import READING_IN_FULL, all_logits, rows_among
-from lightning_ssrcps.search.steps.halting import halts, threshold_at
-from lightning_ssrcps.tasks.early_exit.outputs import read_logits
+from lightning_ssrcps.inference.shortcut import StepModule
+from lightning_ssrcps.inference.stepwise import READING_IN_FULL
 from lightning_ssrcps.tasks.outputs.arrays import as_tensor
-from lightning_ssrcps.tasks.outputs.checks import class_labels, class_logits, refuse_rows
+from lightning_ssrcps.tasks.outputs.checks import class_labels, refuse_rows
+from lightning_ssrcps.tasks.outputs.names import logits_of
 
 RULED_OUT = -30.0  # the logit of the other classes, where a stage gives only a label
 NO_ANSWER = (
@@ -27,7 +23,7 @@ NO_ANSWER = (
 )
 
 
-class Cascade(nn.Module):
+class Cascade(StepModule):
     """Models from cheap to costly. Under `EarlyExitModule`, a row reaches one only if it has not halted.
 
     Calling it runs every stage, and gives the logits [rows, stages, classes] that `EarlyExit` calibrates on.
@@ -76,12 +72,6 @@ class Cascade(nn.Module):
     def forget(self) -> None:
         """Drop the function's remembered answers, as after a change to the model behind it."""
         self._memory = Memory()
-
-    def forward(self, *inputs: Any, **named: Any) -> Tensor:
-        shortcut = _SHORTCUT.get()
-        if shortcut is None or shortcut.cascade is not self:
-            return all_logits(self, *inputs, **named)
-        return shortcut.read(self.split_steps(*inputs, **named)[0])
 
     def split_steps(self, *inputs: Any, **named: Any) -> list[Inputs]:
         # A loader collates texts into a tuple, which would be taken for several inputs.
@@ -157,52 +147,6 @@ def _as_logits(outputs: Any, rows: int, classes: int, step: int) -> Tensor:
     labels = class_labels(values.masked_fill(values.isnan(), 0), rows, classes, what)
     logits = torch.full((rows, classes), RULED_OUT, device=labels.device).scatter(1, labels[:, None], 0.0)
     return logits.masked_fill(missing, math.nan)
-
-
-# A cascade is often called from the `forward` of a module that has no step methods of its own.
-
-
-@dataclass
-class Shortcut:
-    """A cascade that halts its rows by `cutoff`, and gives -inf for the stages that they never reached."""
-
-    cascade: Cascade
-    cutoff: Sequence[float]
-    returned: list[tuple[Tensor, Tensor]] = field(default_factory=list)  # each result, and a copy of it
-
-    def read(self, inputs: Inputs) -> Tensor:
-        state = self.cascade.read_step(None, inputs, 0)
-        rows, live = len(state), torch.arange(len(state))
-        steps = [state]
-        for step in range(1, len(self.cascade.stages)):
-            score = read_logits(class_logits(state), self.cutoff).score
-            going_on = ~halts(score, threshold_at(self.cutoff, step - 1), torch.tensor(False))
-            state, live = state[going_on.to(state.device)], live[going_on.cpu()]
-            if len(live):
-                with rows_among(live):
-                    state = self.cascade.read_step(state, inputs.select(live, rows), step)
-            steps.append(state.new_full(steps[0].shape, -math.inf).index_put((live,), state))
-        logits = torch.stack(steps, dim=1)
-        self.returned.append((logits, logits.clone()))
-        return logits
-
-    def gave(self, outputs: Any) -> bool:
-        """Whether `outputs` are the cascade's own, untouched. Only then did its rows halt by the rule."""
-        if len(self.returned) != 1:
-            return False
-        logits, copy = self.returned[0]
-        return outputs is logits and torch.equal(logits, copy)
-
-    @contextmanager
-    def taken(self) -> Iterator[None]:
-        token = _SHORTCUT.set(self)
-        try:
-            yield
-        finally:
-            _SHORTCUT.reset(token)
-
-
-_SHORTCUT: ContextVar[Shortcut | None] = ContextVar("shortcut", default=None)
 
 
 def cascades_in(model: nn.Module) -> list[Cascade]:

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from lightning_ssrcps.certificate.route import Key, Layout
 from lightning_ssrcps.inference.batches import IMPUTED, describe, fields_of, is_column, is_positional, is_text
+from lightning_ssrcps.inference.lightning_internals import is_a
 from lightning_ssrcps.inference.model_outputs import network_of
 
 HOOK = "ssrcps_step"
@@ -28,7 +29,8 @@ class UnclearBatchError(TypeError):
 
     def __init__(self, batch: Any, problem: str, line: str) -> None:
         super().__init__(
-            f"{problem} The batch is {describe(batch)}. Say so with SSRCPSCallback({line}), or {HOOK_ADVICE}."
+            f"{problem} The batch is {describe(batch)}. Say so with SSRCPSCallback({line}), likewise in "
+            f"`certify_model`, or {HOOK_ADVICE}."
         )
 
 
@@ -60,9 +62,13 @@ class Signature:
     """What a model or a function can be called with."""
 
     def __init__(self, model: Callable[..., Any]) -> None:
+        self.is_from_transformers = False
         if isinstance(model, nn.Module):
             network = network_of(model)
             network = getattr(network, "_orig_mod", network)
+            network = getattr(network, "takes_the_inputs_of", network)
+            network = network.get_base_model() if is_a(network, "PeftModel") else network
+            self.is_from_transformers = type(network).__module__.startswith("transformers.")
             model = getattr(network, "split_steps", network.forward)
         try:
             self._signature = inspect.signature(model)
@@ -105,7 +111,8 @@ def candidates(batch: Any, signature: Signature, keys: Keys, labeled: bool) -> l
 
     found: list[Layout | Exception] = []
     named = [key for key in rest if key in signature.named]
-    if isinstance(batch, Mapping) and signature.takes_names(rest):
+    # A model of transformers takes any keyword, and would seem to need the batch's ids and texts.
+    if isinstance(batch, Mapping) and signature.takes_names(rest) and not signature.is_from_transformers:
         found.append(Layout(tuple(rest), label, "keywords"))
     if signature.takes_names(named) and Layout(tuple(named), label, "keywords") not in found:
         found.append(Layout(tuple(named), label, "keywords"))
@@ -128,8 +135,11 @@ def holds_keywords(given: Mapping[str, Any], model: nn.Module, layout: Layout | 
     """Whether a dict that is a call's only argument holds the model's arguments, and is not one itself."""
     if layout is not None:
         return layout.passing == "keywords"
-    is_from_transformers = type(given).__module__.startswith("transformers.") or hasattr(model, "config")
-    return is_from_transformers and next(iter(Signature(model).named), None) in given
+    signature = Signature(model)
+    is_from_transformers = signature.is_from_transformers or type(given).__module__.startswith(
+        "transformers."
+    )
+    return is_from_transformers and next(iter(signature.named), None) in given
 
 
 def without_labels(given: Mapping[str, Any], model: nn.Module, layout: Layout | None) -> dict[str, Any]:

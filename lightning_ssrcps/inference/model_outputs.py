@@ -1,6 +1,5 @@
 """Getting the logits out of a model, in the same way for calibration and for serving."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -11,6 +10,7 @@ from lightning_ssrcps.inference.batches import count_examples, named_tensor
 from lightning_ssrcps.inference.lightning_internals import is_lightnings_own
 from lightning_ssrcps.inference.stepwise import all_logits, mask_ended
 from lightning_ssrcps.tasks.base import Task
+from lightning_ssrcps.tasks.outputs.names import logits_of
 
 # Tolerances as shares of the largest output, in full and in half precision.
 SAME_CODE = 1e-4, 0.02
@@ -37,13 +37,6 @@ def network_of(model: nn.Module) -> Any:
         if len(list(child.parameters())) == count:
             return network_of(child)
     raise TypeError(f"{type(model).__name__} has no `forward`. Give it one that returns logits.")
-
-
-def logits_of(outputs: Any) -> Any:
-    if isinstance(outputs, Mapping):
-        # "out" is torchvision's name for a segmentation's logits.
-        return next((outputs[key] for key in ("logits", "out") if key in outputs), outputs)
-    return getattr(outputs, "logits", outputs)
 
 
 def has_forward(model: nn.Module) -> bool:

@@ -11,7 +11,6 @@ from torch import Tensor, nn
 from lightning_ssrcps.certificate import Certificate
 from lightning_ssrcps.errors import StaleCertificateError, warn
 from lightning_ssrcps.inference import call_checks
-from lightning_ssrcps.inference.cascade import Shortcut, cascades_in
 from lightning_ssrcps.inference.files.checkpoints import (
     Location,
     name_of,
@@ -19,6 +18,7 @@ from lightning_ssrcps.inference.files.checkpoints import (
     read_checkpoint,
     stored_certificate,
 )
+from lightning_ssrcps.inference.files.folders import load_model, load_processor, read_folder, write_folder
 from lightning_ssrcps.inference.files.onnx_export import export_onnx
 from lightning_ssrcps.inference.files.restoring import restore, restore_datamodule
 from lightning_ssrcps.inference.hooks import to_device
@@ -40,6 +40,7 @@ from lightning_ssrcps.inference.modes import (
     model_device,
 )
 from lightning_ssrcps.inference.pipeline import Caller, Pipeline
+from lightning_ssrcps.inference.shortcut import Shortcut, step_modules_in
 from lightning_ssrcps.inference.stepwise import Reader, has_steps, read_all
 from lightning_ssrcps.inference.weights.checks import check_again, check_model, outline
 from lightning_ssrcps.tasks.base import Task
@@ -48,9 +49,9 @@ from lightning_ssrcps.tasks.outputs.arrays import on_device
 from lightning_ssrcps.tasks.outputs.checks import is_captured
 
 NO_STEPS = "Early exit saves no work here: give the model `split_steps`, `read_step` and `step_logits`."
-CHANGED_CASCADE = (
-    "Early exit saves no work here, because the model does not return one Cascade's logits as they are. Move "
-    "what it does to them into the stages."
+CHANGED_LOGITS = (
+    "Early exit saves no work here, because the model does not return the logits of one Cascade, or of one "
+    "model from `add_exits`, as they are. Move what it does to them into the stages."
 )
 NO_GRAPH = (
     "Early exit decides what to compute from each row's values, which one fixed graph cannot do. Export or "
@@ -70,6 +71,7 @@ class Wrapper(nn.Module):
     stepwise: ClassVar[bool]
     # Pickles of earlier releases lack these.
     datamodule: Any = None
+    processor: Any = None
     _allow_stale = False
     _outline: list[tuple[Any, ...]] | None = None  # of the weights, when they were last seen to be certified
     _dtypes: list[torch.dtype] | None = None  # of the parameters, if the certificate came with the model
@@ -148,6 +150,52 @@ class Wrapper(nn.Module):
         return served
 
     @classmethod
+    def from_pretrained(
+        cls,
+        folder: str | os.PathLike[str],
+        *,
+        model_class: Any = None,
+        allow_stale: bool = False,
+        task: Task | None = None,
+    ) -> Self:
+        """Load a folder that `save_pretrained` wrote, on the CPU. Its tokenizer, if any, is `processor`.
+
+        Args:
+            folder: a local folder. For one on the hub, pass `huggingface_hub.snapshot_download(name)`.
+            model_class: the model's class, if it is not one of transformers' own. No code is taken from the
+                folder.
+            allow_stale: serve a folder that has changed, with a warning and no guarantee.
+            task: the task that was calibrated, if it has functions of your own.
+
+        Raises:
+            StaleCertificateError: its weights, config, adapter, exits or saved tokenizer have changed.
+            ValueError: it holds no readable certificate for this class.
+        """
+        certificate = read_folder(folder, allow_stale).with_task(task)
+        cls._check_task(certificate.task)
+        _read_out(certificate, os.fspath(folder))
+        served = cls(load_model(folder, certificate, model_class), certificate, allow_stale=allow_stale)
+        served.processor = load_processor(folder)
+        return served.eval()
+
+    def save_pretrained(self, folder: str | os.PathLike[str], processor: Any = None) -> None:
+        """Write an ordinary Hugging Face folder, with the certificate in its `ssrcps.json`.
+
+        The folder is loaded once as a trial, and nothing is written unless that gives the certified model.
+
+        Args:
+            folder: it is created if need be. An earlier model in it is replaced, and other files stay.
+            processor: the tokenizer or image processor that made the calibration batches. It is saved and
+                bound too. By default the one that `from_pretrained` loaded.
+
+        Raises:
+            StaleCertificateError: the weights or the config have changed since they were certified.
+            TypeError: no Hugging Face model gives the certified outputs.
+        """
+        processor = self.processor if processor is None else processor
+        write_folder(folder, self.model, self._certificate(), processor)
+
+    @classmethod
     def _check_task(cls, task: Task) -> None:
         if task.stepwise != cls.stepwise:
             other = "EarlyExitModule" if task.stepwise else "CertifiedModule"
@@ -193,7 +241,7 @@ class Wrapper(nn.Module):
             stepwise = call_checks.bare_call_is_certified(certificate)
             if stepwise:
                 pipeline.hooks = ()
-            elif not cascades_in(self.model):
+            elif not step_modules_in(self.model):
                 warn(f"Early exit saves no work through `{HOOK}`. Move what it does into `split_steps`.")
         if stepwise:
             caller.compute = self._read_steps
@@ -301,6 +349,7 @@ class CertifiedModule(Wrapper):
     Attributes:
         model: the model itself. Call it for logits, as in a training step.
         certificate: the `Certificate` that is applied, or None while a LightningModule trains.
+        processor: the tokenizer or image processor that `from_pretrained` found, or None.
     """
 
     stepwise = False
@@ -399,23 +448,23 @@ class EarlyExitModule(Wrapper):
     def _reads_steps(self) -> bool:
         if has_steps(network_of(self.model)):
             return True
-        if not cascades_in(self.model):
+        if not step_modules_in(self.model):
             warn(NO_STEPS)
         return False
 
     def _outputs(self, compute: Callable[[], Any]) -> Any:
-        """A model that returns a Cascade's logits as they are needs no step methods of its own."""
-        cascades, cutoff = cascades_in(self.model), self._certificate().cutoff
+        """A model that returns a `StepModule`'s logits as they are needs no step methods of its own."""
+        inner, cutoff = step_modules_in(self.model), self._certificate().cutoff
         assert isinstance(cutoff, tuple)
-        if len(cascades) == 1 and self._takes_shortcut:
-            shortcut = Shortcut(cascades[0], cutoff)
+        if len(inner) == 1 and self._takes_shortcut:
+            shortcut = Shortcut(inner[0], cutoff)
             with shortcut.taken():
                 outputs = compute()
             if shortcut.gave(outputs):
                 return outputs
             self._takes_shortcut = False
-        if cascades:
-            warn(CHANGED_CASCADE)
+        if inner:
+            warn(CHANGED_LOGITS)
         return compute()
 
     def _read_steps(self, *inputs: Any, **named: Any) -> Exit:

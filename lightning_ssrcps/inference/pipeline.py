@@ -21,8 +21,9 @@ from lightning_ssrcps.inference.batches import (
     with_depth,
 )
 from lightning_ssrcps.inference.layouts import HOOK, HOOK_ADVICE, Keys, Signature, candidates
-from lightning_ssrcps.inference.model_outputs import form_of, logits_of, model_outputs
+from lightning_ssrcps.inference.model_outputs import form_of, model_outputs
 from lightning_ssrcps.inference.modes import cast_inputs, default_dtype, in_precision
+from lightning_ssrcps.tasks.outputs.names import logits_of
 
 
 class Result(NamedTuple):

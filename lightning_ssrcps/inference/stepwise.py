@@ -45,9 +45,14 @@ class Reader:
     """The state of a batch that is being read. Rows keep their positions in `result` as the batch shrinks."""
 
     def __init__(
-        self, model: StepModel, threshold: Sequence[float], check: Callable[[int], None] | None = None
+        self,
+        model: StepModel,
+        threshold: Sequence[float],
+        check: Callable[[int], None] | None = None,
+        probes: list[tuple[int, Tensor, Tensor]] | None = None,
     ) -> None:
         self.model, self.threshold, self.check = model, threshold, check
+        self.probes = probes  # a list collects the step, the rows and the logits of each probe
         self.step = 0
         self.state: Any = None
         self.live: Tensor | None = None  # the rows still being read; None while that is all of them
@@ -86,9 +91,11 @@ class Reader:
             unknown = torch.full_like(label, -1)
             self.result = Exit(unknown, unknown.clone(), torch.full_like(confidence, math.nan))
         stop = halts(score, level, ends.to(label.device))
+        live = torch.arange(len(label), device=label.device) if self.live is None else self.live
+        if self.probes is not None:
+            self.probes.append((step, live, outputs))
         if len(label) and not stop.any():
             return
-        live = torch.arange(len(label), device=label.device) if self.live is None else self.live
         rows, keep = live[stop], (~stop).nonzero()[:, 0]
         self.result.label[rows], self.result.confidence[rows] = label[stop], confidence[stop]
         self.result.step[rows] = step

@@ -108,6 +108,15 @@ def _hash_graphs(graphs: Any) -> Tensor:
     return totals[graphs.ptr].diff()
 
 
+def _without_padding(fields: dict[Any, Any]) -> dict[Any, Any]:
+    """Tokens at the start of their row and zeros after them, however a tokenizer padded the batch."""
+    tokens, mask = fields.get("input_ids"), fields.get("attention_mask")
+    if not (isinstance(tokens, Tensor) and isinstance(mask, Tensor) and tokens.shape == mask.shape):
+        return fields
+    order = (mask == 0).int().argsort(dim=-1, stable=True)
+    return fields | {"input_ids": tokens.masked_fill(mask == 0, 0).gather(-1, order)}
+
+
 def _parts(value: Any, depth: int = 0) -> Iterator[Any]:
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
         value = torch.as_tensor(value.astype(np.float32))
@@ -118,7 +127,7 @@ def _parts(value: Any, depth: int = 0) -> Iterator[Any]:
     elif is_column(value):
         yield value
     elif depth < 4 and (isinstance(value, Mapping | list | tuple) or hasattr(value, "__dict__")):
-        fields = fields_of(value)
+        fields = _without_padding(fields_of(value))
         telling = [key for key in fields if not _SAYS_LITTLE.search(str(key))]
         for key in telling or fields:
             yield from _parts(fields[key], depth + 1)

@@ -139,6 +139,8 @@ def open_source(loader: Any, role: str, limit: int | None = None) -> OpenLoader:
     """Agree with the other ranks on how to read `loader`. The user's own iterator is never touched."""
     if isinstance(loader, data.Dataset) and not isinstance(loader, data.IterableDataset):
         raise TypeError(f"The {role} data is a Dataset. Wrap it in a DataLoader.")
+    if isinstance(loader, Mapping):
+        raise TypeError(f"The {role} data is one batch. Pass a loader, or a list of batches.")
     if hasattr(loader, "shape") or not hasattr(loader, "__iter__"):
         raise TypeError(f"The {role} data must be a loader of batches, got a {type(loader).__name__}.")
     if isinstance(loader, Iterator) or isinstance(getattr(loader, "dataset", None), Iterator):

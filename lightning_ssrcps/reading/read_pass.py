@@ -1,8 +1,8 @@
 """One pass of a model over the calibration data, in which each batch is reduced as it comes."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from itertools import islice
 from typing import Any
@@ -16,6 +16,7 @@ from lightning_ssrcps.calibration.summaries import summarize
 from lightning_ssrcps.errors import RowError
 from lightning_ssrcps.evidence import Table
 from lightning_ssrcps.inference.batches import named_tensor
+from lightning_ssrcps.inference.exits import INPUTS_SEEN
 from lightning_ssrcps.inference.hooks import copied
 from lightning_ssrcps.inference.layouts import HOOK, UnclearBatchError
 from lightning_ssrcps.inference.model_outputs import form_of, unsqueezed, with_padding_marked
@@ -97,7 +98,8 @@ class ReadPass:
 
         # Run the model, as serving will.
         prepared = pipeline.prepare(loaded.batch, loaded.loader_index)
-        outputs, labels, imputed = pipeline.run(prepared, labeled)
+        with self._noting_exit_inputs(labeled):
+            outputs, labels, imputed = pipeline.run(prepared, labeled)
         if is_first:
             self.found.form, self.found.layout = form_of(outputs), pipeline.caller.layout
         else:
@@ -130,6 +132,20 @@ class ReadPass:
             check(batch, self.found)
         self._batches[labeled] += 1
         return table
+
+    @contextmanager
+    def _noting_exit_inputs(self, labeled: bool) -> Iterator[None]:
+        """Exits know their fitting data in the form that reached them, which the batch may not have."""
+        token = INPUTS_SEEN.set(seen := [])
+        try:
+            yield
+        finally:
+            INPUTS_SEEN.reset(token)
+        for module, inputs in seen:
+            name = next((name for name, part in self.pipeline.model.named_modules() if part is module), None)
+            if name is not None and (hashes := content_hashes(inputs)) is not None:
+                key = name, "labeled" if labeled else "unlabeled"
+                self.found.exit_inputs.setdefault(key, []).append(hashes.numpy(force=True))
 
     def _summarize(self, task: Task, prepared: Any, result: Result, imputes: bool) -> Table:
         method, imputed = get_method(self.settings.method) if imputes else None, result.imputed

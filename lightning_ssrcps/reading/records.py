@@ -52,6 +52,8 @@ class Findings:
     wrappers: list[str] = field(default_factory=list)  # the submodules that serve the certified outputs
     parts: dict[str, Layout] = field(default_factory=dict)  # those that give them by themselves
     in_use: set[str] = field(default_factory=set)  # the tensors outside `state_dict` that the model reads
+    # The hashes of what each model with fitted exits was called on, by its name and the sample's role.
+    exit_inputs: dict[tuple[str, str], list[Column]] = field(default_factory=dict)
     caveats: dict[str, Caveat] = field(default_factory=dict)  # by code
 
 

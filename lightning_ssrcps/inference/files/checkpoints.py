@@ -9,6 +9,7 @@ from typing import IO, Any
 from lightning_ssrcps.certificate import Certificate
 from lightning_ssrcps.certificate.record import MAX_JSON_SIZE
 from lightning_ssrcps.inference.files import onnx_files
+from lightning_ssrcps.inference.files.folders import read_folder
 from lightning_ssrcps.inference.files.unpickling import load_safely, refusal, unloaded_in
 from lightning_ssrcps.inference.weights.checks import check_file
 from lightning_ssrcps.tasks.base import Task
@@ -21,10 +22,11 @@ Location = str | os.PathLike[str] | IO[bytes]
 def load_certificate(
     path: Location, name: str | None = None, *, allow_stale: bool = False, task: Task | None = None
 ) -> Certificate:
-    """Read the certificate of a checkpoint, of an ONNX file, or of a file that holds `Certificate.to_json()`.
+    """Read a certificate, and check it against the weights that are stored with it. No model is built.
 
     Args:
-        path: a path, a URL that fsspec reads, or a file that is open in binary mode.
+        path: a checkpoint, an ONNX file, or a file that holds `Certificate.to_json()`: its path, a URL that
+            fsspec reads, or the file, open in binary mode. Or a local folder from `save_pretrained`.
         name: the callback's name, if the checkpoint has several certificates.
         allow_stale: accept one that was issued for other weights. It comes back with `certified=False`.
         task: the task that was calibrated, if it has functions of your own.
@@ -34,6 +36,8 @@ def load_certificate(
         ValueError: the file holds no readable certificate.
     """
     source = name_of(path)
+    if isinstance(path, str | os.PathLike) and os.path.isdir(os.path.expanduser(path)):
+        return read_folder(path, allow_stale).with_task(task)
     with opened(path) as file:
         start = file.tell()
         text = file.read(MAX_JSON_SIZE + 1)

@@ -18,6 +18,7 @@ from lightning_ssrcps.inference.weights.inventory import ADAPTERS, Inventory
 # The kinds of entry in `Certificate.tensors`.
 WEIGHT = "weight"  # in `state_dict`, or a parameter or persistent buffer that an override of it leaves out
 EXTRA = "extra"  # a non-persistent buffer, a plain attribute, or an adapter's settings
+SETTING = "setting"  # one of a Hugging Face config
 METRIC = "metric"  # the state of a torchmetrics Metric, which is listed only so that it can be passed over
 
 STALE = Caveat("stale", "Stale: it was issued for other weights.")
@@ -71,6 +72,7 @@ def bind(model: nn.Module, in_use: Collection[str]) -> tuple[str, dict[str, str]
     extras = held.adapters | {name: held.extras[name] for name in held.extras.keys() & in_use}
     listed = {name: Entry.of(WEIGHT, value) for name, value in weights.items()}
     listed |= {name: Entry.of(EXTRA, value) for name, value in extras.items()}
+    listed |= {name: Entry.of(SETTING, _as_number(value)) for name, value in held.configs.items()}
     listed |= dict.fromkeys(held.metrics, Entry(METRIC))
     return fingerprint(weights), {name: " ".join(listed[name]) for name in sorted(listed)}
 
@@ -213,7 +215,15 @@ def _compare(certificate: Certificate, model: nn.Module, prefix: str = "") -> _C
             unchecked.append(name)
         elif found != entry:
             differing.append(name)
+    for name, entry in entries(certificate, SETTING, prefix).items():
+        # Releases of transformers differ in which settings a config has.
+        if name in held.configs and not entry.matches(_as_number(held.configs[name])):
+            differing.append(name)
     return _Comparison(differing, unchecked)
+
+
+def _as_number(setting: Any) -> Any:
+    return setting if isinstance(setting, str) else float(setting)
 
 
 def _weight_differences(certificate: Certificate, weights: Mapping[str, Any]) -> list[str]:

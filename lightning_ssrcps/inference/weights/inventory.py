@@ -1,5 +1,6 @@
 """Finding every tensor that a model holds, whatever its `state_dict` leaves out, and those that it reads."""
 
+import re
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, nullcontext
@@ -10,13 +11,17 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from lightning_ssrcps.inference.lightning_internals import LIGHTNINGS_ATTRIBUTES
+from lightning_ssrcps.inference.lightning_internals import LIGHTNINGS_ATTRIBUTES, is_a
 from lightning_ssrcps.inference.weights.fingerprint import canonical, plain_name
 
 ADAPTERS = "adapter settings"  # their name among a certificate's tensors
 _BOOKKEEPING = {*vars(nn.Module()), *LIGHTNINGS_ATTRIBUTES}
 # How a PEFT layer's adapters are applied. No tensor holds these, yet they change the outputs.
 _ADAPTER_SETTINGS = ("scaling", "active_adapters", "disable_adapters")
+# Settings of a config that are for training, for loading, or for what a call returns beside the logits.
+_IDLE_SETTING = re.compile(
+    r"^_|drop|init|loss|cache|version|dtype|^return_|^output_(att|hid)|problem_type|checkpointing|task$|^name"
+)
 
 
 @dataclass
@@ -28,6 +33,7 @@ class Inventory:
         left_out: parameters and persistent buffers that `state_dict` does not give.
         extras: non-persistent buffers, and tensors that are plain attributes.
         adapters: the settings of its PEFT layers, as one entry, if it has any.
+        configs: the plain settings of its Hugging Face models that may bear on their outputs.
         originals: the very objects that the model holds, for whoever must change them.
     """
 
@@ -36,6 +42,7 @@ class Inventory:
     left_out: dict[str, Tensor]
     extras: dict[str, Tensor]
     adapters: dict[str, Any]
+    configs: dict[str, Any]
     originals: dict[str, Tensor]
 
     @staticmethod
@@ -62,6 +69,13 @@ class Inventory:
             left_out={item.name: item.tensor for item in unsaved if item.is_weight},
             extras={item.name: item.tensor for item in unsaved if not item.is_weight},
             adapters={ADAPTERS: settings} if settings else {},
+            configs={
+                f"{name.removeprefix('.')}config.{key}": value
+                for name, module in modules
+                if is_a(module, "PreTrainedModel")
+                for key, value in vars(module.config).items()
+                if isinstance(value, int | float | str) and not _IDLE_SETTING.search(key)
+            },
             originals={item.name: item.tensor for item in held},
         )
 

@@ -11,12 +11,12 @@ from torch import Tensor, nn
 
 from lightning_ssrcps.certificate.route import Layout
 from lightning_ssrcps.inference.hooks import copied, to_device
-from lightning_ssrcps.inference.model_outputs import logits_of
 from lightning_ssrcps.inference.modes import cast_inputs
 from lightning_ssrcps.inference.pipeline import Caller
 from lightning_ssrcps.inference.weights.fingerprint import plain_name
 from lightning_ssrcps.inference.weights.inventory import names_in_use, same_values, uncompiled
 from lightning_ssrcps.reading.records import Batch, Findings
+from lightning_ssrcps.tasks.outputs.names import logits_of
 
 DEEPEST_PART = 3
 NO_INPUTS = ("labels", "return_dict", "output_attentions", "output_hidden_states")  # in transformers

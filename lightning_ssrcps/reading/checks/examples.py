@@ -6,7 +6,7 @@ import numpy as np
 
 from lightning_ssrcps.caveats import Caveat
 from lightning_ssrcps.reading.example_hashes import is_copied, shares_content
-from lightning_ssrcps.reading.loaders import Streamed
+from lightning_ssrcps.reading.loaders import Streamed, joined
 from lightning_ssrcps.reading.ranks import exchange
 from lightning_ssrcps.reading.records import Examples, Readout
 
@@ -42,6 +42,18 @@ def held_out(read: Readout, training: Examples) -> Iterator[Caveat]:
                 "training_data",
                 f"The {role} calibration data includes training examples, which voids the guarantee. "
                 "Calibrate on data that the model was not trained on.",
+            )
+
+
+def not_fitted_on(read: Readout, training: Examples) -> Iterator[Caveat]:
+    for name, role in sorted({key for found in read.findings for key in found.exit_inputs}):
+        hashes = joined(part for found in read.findings for part in found.exit_inputs.get((name, role), ()))
+        fitted_on = read.pipeline.model.get_submodule(name).get_buffer("fitted_on").numpy(force=True)
+        if shares_content(hashes, fitted_on):
+            yield Caveat(
+                "training_data",
+                f"The {role} calibration data includes examples that the exits were fitted on, which voids "
+                "the guarantee. Give `add_exits` and calibration different examples.",
             )
 
 
