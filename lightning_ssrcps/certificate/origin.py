@@ -27,7 +27,7 @@ class Origin:
             certificate,
             delta=float(delta),
             shared_over=self.shared_over,
-            caveats=(*certificate.caveats, *self.caveats),
+            caveats=tuple(dict.fromkeys([*certificate.caveats, *self.caveats])),
             precision=self.precision,
             fingerprint=self.fingerprint,
             route=self.route,

@@ -19,6 +19,7 @@ class Layout:
         chosen: the user named the inputs, so no other part of a batch is one.
         depth: how deep lists go in a tuple's only input. It is 1 for a list of images, and 0 for a tensor.
         listed: that input has an item for each example.
+        aside: the keys of units and weights, which the model does not get even if it could take them.
     """
 
     inputs: tuple[Key, ...]
@@ -28,9 +29,10 @@ class Layout:
     chosen: bool = False
     depth: int = 0
     listed: bool = False
+    aside: tuple[Key, ...] = ()
 
     def __post_init__(self) -> None:
-        keys = [*self.inputs, 0 if self.label is None else self.label]
+        keys = [*self.inputs, *self.aside, 0 if self.label is None else self.label]
         if self.passing not in get_args(Passing) or any(type(key) not in (str, int) for key in keys):
             raise ValueError("a batch's keys must be strings or positions")
         if not (self.size is None or type(self.size) is int) or type(self.depth) is not int:
@@ -39,7 +41,7 @@ class Layout:
     @classmethod
     def from_data(cls, data: dict[str, Any]) -> Self:
         fields = dict(data)
-        return cls(tuple(fields.pop("inputs")), **fields)
+        return cls(tuple(fields.pop("inputs")), aside=tuple(fields.pop("aside", ())), **fields)
 
 
 @dataclass(frozen=True)

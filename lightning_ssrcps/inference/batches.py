@@ -42,13 +42,24 @@ def fields_of(batch: Any) -> dict[Key, Any]:
     return {name: getattr(batch, name) for name in names if not name.startswith("_")}
 
 
+def place_of(batch: Any, key: Key) -> Key:
+    """The key as `fields_of` has it, where it is a named tuple's name or a position from the end."""
+    names = list(getattr(batch, "_fields", ()))
+    if key in names:
+        return names.index(key)
+    return key + len(fields_of(batch)) if isinstance(key, int) and key < 0 and is_positional(batch) else key
+
+
+def part_of(batch: Any, key: Key) -> Any:
+    """What the batch holds under a key, or under that name in a dict that is one of its parts. Or None."""
+    fields, place = fields_of(batch), place_of(batch, key)
+    inner = [part for part in fields.values() if isinstance(part, Mapping) and isinstance(key, str)]
+    return next((part[place] for part in (fields, *inner) if place in part), None)
+
+
 def named_tensor(batch: Any, name: str) -> Tensor | None:
-    """The tensor of that name in the batch, or in a dict that is one of its parts."""
-    fields = fields_of(batch)
-    for part in (fields, *fields.values()):
-        if isinstance(part, Mapping) and isinstance(part.get(name), Tensor):
-            return part[name]
-    return None
+    found = part_of(batch, name)
+    return found if isinstance(found, Tensor) else None
 
 
 def describe(batch: Any) -> str:

@@ -33,7 +33,8 @@ class Cascade(StepModule):
             as a call to a hosted model, and may give class numbers instead. Calibration calls a function once
             for each distinct input, and remembers the answer.
         preprocess: for each stage, None or a function from the cascade's inputs to that stage's. It may
-            return one input, a tuple of them, or a dict of keyword arguments.
+            return one input, a tuple of them, or a dict of keyword arguments. It runs only on the rows that
+            reach its stage.
 
     >>> cascade = Cascade(nn.Linear(4, 3), nn.Linear(2, 3), preprocess=[None, lambda x: x[:, :2]])
     >>> cascade(torch.zeros(5, 4)).shape
@@ -74,13 +75,14 @@ class Cascade(StepModule):
         self._memory = Memory()
 
     def split_steps(self, *inputs: Any, **named: Any) -> list[Inputs]:
+        """The inputs, once for each stage. Each is a tensor, an array or a list with one entry a row."""
         # A loader collates texts into a tuple, which would be taken for several inputs.
         inputs = tuple(list(value) if is_text(value) else value for value in inputs)
         named = {name: list(value) if is_text(value) else value for name, value in named.items()}
         return [Inputs(inputs, named)] * len(self.stages)
 
     def read_step(self, state: Tensor | None, chunk: Inputs, step: int) -> Tensor:
-        """The state is the last stage's logits, which tell the next one's number of rows and classes."""
+        """Run stage `step` on `chunk`. The state is the latest stage's logits [rows, classes], or None."""
         stage = self.stages[step]
         assert isinstance(stage, _Stage)
         inputs = stage.prepared(chunk)
@@ -100,6 +102,7 @@ class Cascade(StepModule):
         return logits.to(state.device)
 
     def step_logits(self, state: Tensor, step: int) -> Tensor:
+        """The logits [rows, classes] of the stage that was read last."""
         return state
 
 

@@ -79,15 +79,18 @@ class ExitModel(StepModule):
 
     @property
     def takes_the_inputs_of(self) -> nn.Module:
+        """The module whose parameters tell which parts of a batch are inputs."""
         return self.model
 
     def split_steps(self, *inputs: Any, **named: Any) -> list[Inputs | None]:
+        """The model's arguments for the first layer, and None for each of the others."""
         given = Inputs(inputs, {name: value for name, value in named.items() if name != "labels"})
         if (seen := INPUTS_SEEN.get()) is not None:
             seen.append((self, given))
         return [given, *[None] * len(self.heads)]
 
     def read_step(self, state: Depth | None, chunk: Inputs, step: int) -> Depth:
+        """Run layer `step`, and before the first one the embeddings."""
         if state is None:
             hidden, calls = self._up_to_the_layers(chunk)
             state = Depth(hidden, chunk, calls)
@@ -98,11 +101,13 @@ class ExitModel(StepModule):
         return Depth(hidden if self.stack.tuple_size is None else hidden[0], state.inputs, calls)
 
     def step_logits(self, state: Depth, step: int) -> Tensor:
+        """Logits [rows, classes] from that layer's head, or after the last from the model's own."""
         if step == len(self.heads):
             return logits_of(self._with_layers(lambda *_: state.hidden, state.inputs))
         return self.heads[step](state.hidden, real_tokens(state))
 
     def select_rows(self, state: Depth, rows: Tensor) -> Depth:
+        """The state of the rows with these indices."""
         is_plain = all(isinstance(x, int | float | str | None) for x in tree_leaves(state.calls))
         inputs = state.inputs.select(rows, len(state.hidden))
         return Depth(state.hidden[rows], inputs, state.calls if is_plain else None)

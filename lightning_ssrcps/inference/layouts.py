@@ -9,7 +9,15 @@ import torch
 from torch import Tensor, nn
 
 from lightning_ssrcps.certificate.route import Key, Layout
-from lightning_ssrcps.inference.batches import IMPUTED, describe, fields_of, is_column, is_positional, is_text
+from lightning_ssrcps.inference.batches import (
+    IMPUTED,
+    describe,
+    fields_of,
+    is_column,
+    is_positional,
+    is_text,
+    place_of,
+)
 from lightning_ssrcps.inference.lightning_internals import is_a
 from lightning_ssrcps.inference.model_outputs import network_of
 
@@ -40,16 +48,27 @@ class Keys:
 
     inputs: Key | Sequence[Key] | None = None
     label: Key | None = None
+    unit: Key | None = None
+    weight: Key | None = None
 
     def __post_init__(self) -> None:
         if self.inputs is not None and (not self.given or any(type(k) not in (str, int) for k in self.given)):
             raise ValueError(
                 f"`input_key` must be a key, a position, or a list of them, got {self.inputs!r}."
             )
-        if not (self.label is None or type(self.label) in (str, int)):
-            raise ValueError(f"`label_key` must be a key or a position, got {self.label!r}.")
+        named = {"label_key": self.label, "unit_key": self.unit, "weight_key": self.weight}
+        for argument, key in named.items():
+            if not (key is None or type(key) in (str, int)):
+                raise ValueError(f"`{argument}` must be a key or a position, got {key!r:.60}.")
         if self.label in self.given:
             raise ValueError(f"`input_key` and `label_key` are both {self.label!r}.")
+        if self.label in self.aside or (self.unit is not None and self.unit == self.weight):
+            raise ValueError("`label_key`, `unit_key` and `weight_key` must name different parts of a batch.")
+
+    @property
+    def aside(self) -> tuple[Key, ...]:
+        """The parts that tell how a row was sampled. They are no labels, and inputs only if they must be."""
+        return tuple(key for key in (self.unit, self.weight) if key is not None)
 
     @property
     def given(self) -> tuple[Key, ...]:
@@ -103,7 +122,8 @@ def candidates(batch: Any, signature: Signature, keys: Keys, labeled: bool) -> l
         return [_by_position(batch, signature, keys, labeled)]
     fields = fields_of(batch)
     label = _named_label(batch, signature, keys, labeled)
-    rest = [key for key in fields if key not in (label, IMPUTED)]
+    aside = tuple(key for key in keys.aside if key not in signature.required)
+    rest = [key for key in fields if key not in (label, IMPUTED, *aside)]
     if keys.given:
         _require(batch, keys.given, "input_key")
         by_name = all(key in signature.named for key in keys.given)
@@ -113,9 +133,10 @@ def candidates(batch: Any, signature: Signature, keys: Keys, labeled: bool) -> l
     named = [key for key in rest if key in signature.named]
     # A model of transformers takes any keyword, and would seem to need the batch's ids and texts.
     if isinstance(batch, Mapping) and signature.takes_names(rest) and not signature.is_from_transformers:
-        found.append(Layout(tuple(rest), label, "keywords"))
-    if signature.takes_names(named) and Layout(tuple(named), label, "keywords") not in found:
-        found.append(Layout(tuple(named), label, "keywords"))
+        found.append(Layout(tuple(rest), label, "keywords", aside=aside))
+    by_names = Layout(tuple(named), label, "keywords", aside=aside)
+    if signature.takes_names(named) and by_names not in found:
+        found.append(by_names)
     if signature.takes(batch) and not (named and isinstance(batch, Mapping)):
         found.append(Layout((), label, "whole"))
     if not named:
@@ -147,7 +168,7 @@ def without_labels(given: Mapping[str, Any], model: nn.Module, layout: Layout | 
     if layout is not None and layout.passing == "keywords" and layout.size is None:
         if layout.chosen or given.keys() <= {*layout.inputs, layout.label}:
             return {key: value for key, value in given.items() if key in layout.inputs}
-        wanted = {*layout.inputs, *Signature(model).named} - {layout.label, "label", "labels"}
+        wanted = {*layout.inputs, *Signature(model).named} - {layout.label, "label", "labels", *layout.aside}
         return {key: value for key, value in given.items() if key in wanted}
     labels = {IMPUTED, "label", "labels", None if layout is None else layout.label}
     if layout is None:
@@ -176,7 +197,7 @@ def _named_label(batch: Any, signature: Signature, keys: Keys, labeled: bool) ->
         if labeled:
             _require(batch, [keys.label], "label_key")
         return keys.label if keys.label in fields else None
-    found = [key for key in _label_like(fields, signature) if key not in keys.given]
+    found = [key for key in _label_like(fields, signature) if key not in (*keys.given, *keys.aside)]
     if len(found) < 2:
         return found[0] if found else None
     usual = [key for key in ("labels", "label") if key in found]
@@ -204,7 +225,8 @@ def _by_position(batch: Any, signature: Signature, keys: Keys, labeled: bool) ->
     items = list(fields_of(batch).values())
     given = [_position(batch, key, "input_key") for key in keys.given]
     label = _position(batch, keys.label, "label_key") if labeled and keys.label is not None else None
-    free = [position for position in range(len(items)) if position != label]
+    aside = [place_of(batch, key) for key in keys.aside]
+    free = [position for position in range(len(items)) if position not in (label, *aside)]
     if not free:
         raise UnclearBatchError(batch, "Nothing in the batch looks like an input.", "input_key=...")
     # The inputs come first, and are as few as the model can do with.
@@ -268,11 +290,7 @@ def _is_id(value: Any) -> bool:
 
 
 def _position(batch: Any, key: Key, argument: str) -> int:
-    names = list(getattr(batch, "_fields", ()))
-    if key in names:
-        return names.index(key)
-    position = key + len(fields_of(batch)) if isinstance(key, int) and key < 0 else key
-    _require(batch, [position], argument)
+    _require(batch, [position := place_of(batch, key)], argument)
     return int(position)
 
 

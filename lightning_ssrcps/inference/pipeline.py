@@ -61,7 +61,14 @@ class Caller:
     def known_layout(self, batch: Any) -> Layout | None:
         layout = self.layout and adapted(self.layout, batch)
         if layout and layout.passing == "keywords" and layout.size is None and not layout.chosen:
-            unused = fields_of(batch).keys() - {*layout.inputs, layout.label, IMPUTED, "label", "labels"}
+            unused = fields_of(batch).keys() - {
+                *layout.inputs,
+                *layout.aside,
+                layout.label,
+                IMPUTED,
+                "label",
+                "labels",
+            }
             if unused and not unused.isdisjoint(Signature(self.model).named):
                 return None  # this batch has one more input
         return layout

@@ -34,7 +34,7 @@ class StepModel(Protocol):
         """The state after this chunk. At step 0 the state is None."""
 
     def step_logits(self, state: Any, step: int) -> Tensor:
-        """Logits [rows, classes]. Not called at steps where no row can halt."""
+        """Logits [rows, classes]. It is not called at steps where no row can halt."""
 
 
 def has_steps(model: object) -> bool:

@@ -15,6 +15,7 @@ from lightning_ssrcps.reading.checks import PASS_CHECKS
 from lightning_ssrcps.reading.ranks import exchange, world
 from lightning_ssrcps.reading.records import Examples, Readout
 from lightning_ssrcps.reading.settings import Settings
+from lightning_ssrcps.search.base import Design
 
 
 class Note(str):
@@ -51,10 +52,10 @@ def certify_readout(read: Readout, origin: Origin, settings: Settings) -> Outcom
 
     # Rank 0 decides, since machines may round differently.
     text, warnings = exchange(decide if world()[0] == 0 else lambda: ("", []))[0]
-    if not len(read.unlabeled) and settings.method in ("auto", "imputed"):
+    if not len(read.unlabeled) and settings.method in ("auto", "imputed") and settings.design == Design():
         warnings.append(LABELS_ALONE)
     certificate = Certificate.from_json(text, task=read.task)
-    return Outcome(certificate, [*origin.caveats, *warnings], origin.wrappers)
+    return Outcome(certificate, list(dict.fromkeys([*origin.caveats, *warnings])), origin.wrappers)
 
 
 def outcome_of(labeling: Labeling, module: nn.Module) -> Outcome:

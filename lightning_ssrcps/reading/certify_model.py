@@ -19,6 +19,7 @@ from lightning_ssrcps.reading.ranks import share_buffers
 from lightning_ssrcps.reading.read_pass import ReadPass
 from lightning_ssrcps.reading.records import Examples
 from lightning_ssrcps.reading.settings import Settings
+from lightning_ssrcps.search.base import Design
 from lightning_ssrcps.tasks.base import Task
 
 
@@ -36,6 +37,10 @@ def certify_model(
     delta_split: float | None = None,
     input_key: str | int | Sequence[str | int] | None = None,
     label_key: str | int | None = None,
+    unit_key: str | int | None = None,
+    weight_key: str | int | None = None,
+    max_weight: float | None = None,
+    class_shares: Sequence[float] | None = None,
     device: torch.device | str | None = None,
     precision: str | None = None,
     progress: bool = True,
@@ -58,6 +63,13 @@ def certify_model(
         delta_split: for method="binary", the share of delta that goes to the unlabeled bound.
         input_key: where a batch holds the inputs, as keys or positions, if that is not plain to see.
         label_key: where it holds the labels.
+        unit_key: where it holds each row's unit, such as a patient's id, if rows of one unit are related.
+            The batches of both samples need it.
+        weight_key: where it holds each row's known weight. Estimated weights void the promise. Unlabeled
+            batches are used only if they have it too.
+        max_weight: the most that any weight could be, by the sampling design.
+        class_shares: each class's share in service, if the labeled data has other shares. The unlabeled data
+            is then not read.
         device: the model is moved there. By default it stays where it is, and batches go to it.
         precision: as a Trainer's, such as "bf16-mixed". A "true" one casts the model. Serving repeats it.
         progress: show a progress bar for a pass that takes more than a second.
@@ -79,8 +91,10 @@ def certify_model(
         raise ValueError(
             "There is nothing to calibrate on. Pass a labeled loader, an unlabeled one, or both."
         )
-    keys = Keys(input_key, label_key)
-    settings = Settings(task, alpha, delta, method, labeled, unlabeled, imputer, seed, delta_split, keys)
+    keys, design = Keys(input_key, label_key, unit_key, weight_key), Design(class_shares, max_weight)  # type: ignore[arg-type]
+    settings = Settings(
+        task, alpha, delta, method, labeled, unlabeled, imputer, seed, delta_split, keys, design
+    )
     data = CalibrationData.open(flatten(labeled), flatten(unlabeled))
     if device is not None:
         model.to(device)

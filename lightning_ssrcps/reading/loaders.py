@@ -18,7 +18,8 @@ from lightning_ssrcps.reading.ranks import exchange, world
 PLAIN_SAMPLERS = (data.SequentialSampler, data.RandomSampler, data.DistributedSampler)
 REPEATS = (
     "repeats or reweights examples, and the guarantee needs each one once, as it was drawn. "
-    "Give the callback a plain loader over distinct examples."
+    "Give a plain loader over distinct examples. "
+    "To reweight them, use `class_shares` or `weight_key`, and for rows that belong together, `unit_key`."
 )
 
 

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from functools import partial
 from itertools import islice
 from typing import Any
@@ -12,10 +13,12 @@ import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
+from lightning_ssrcps.calibration.sampling import sampling_columns
 from lightning_ssrcps.calibration.summaries import summarize
+from lightning_ssrcps.certificate.route import Key
 from lightning_ssrcps.errors import RowError
 from lightning_ssrcps.evidence import Table
-from lightning_ssrcps.inference.batches import named_tensor
+from lightning_ssrcps.inference.batches import describe, fields_of, is_positional, named_tensor, part_of
 from lightning_ssrcps.inference.exits import INPUTS_SEEN
 from lightning_ssrcps.inference.hooks import copied
 from lightning_ssrcps.inference.layouts import HOOK, UnclearBatchError
@@ -70,6 +73,8 @@ class ReadPass:
         """The limits count batches."""
         if isinstance(self.settings.imputer, nn.Module):
             self.settings.imputer.to(self.pipeline.device)
+        if data.labeled and self.settings.design.class_shares is not None:
+            data = replace(data, unlabeled=[])  # nothing shows that it follows the shares
         read = partial(self._read_batch, imputes=bool(data.unlabeled))
 
         labeled = collect(data.labeled, partial(read, labeled=True), "labeled", self.progress, max_labeled)
@@ -88,7 +93,7 @@ class ReadPass:
             raise ValueError("There is nothing to calibrate on. Add a validation loader, or pass `labeled=`.")
         task = self.settings.task or findings[0].inferred_task
         assert task is not None
-        return Readout(self.pipeline, data, task, labeled, unlabeled, findings)
+        return Readout(self.pipeline, data, task, self.settings.design, labeled, unlabeled, findings)
 
     def _read_batch(self, loaded: Loaded, labeled: bool, imputes: bool) -> Table:
         pipeline, is_first = self.pipeline, not self._batches
@@ -102,6 +107,7 @@ class ReadPass:
             outputs, labels, imputed = pipeline.run(prepared, labeled)
         if is_first:
             self.found.form, self.found.layout = form_of(outputs), pipeline.caller.layout
+            self.found.size = len(fields_of(prepared)) if is_positional(prepared) else None
         else:
             outputs = unsqueezed(outputs, self.found.form, prepared)
         result = Result(outputs, labels if labeled else None, imputed)
@@ -112,6 +118,9 @@ class ReadPass:
         if self.task is None:
             self.task = self.found.inferred_task = _infer_task(prepared, result)
         table = self._summarize(self.task, prepared, result, imputes or result.labels is None)
+
+        if self.settings.keys.aside or self.settings.design.class_shares is not None:
+            table = Table(table.columns | {"sampling": self._sampling(loaded, prepared, result, len(table))})
 
         # Check the batch.
         number = self._batches[labeled]
@@ -160,6 +169,38 @@ class ReadPass:
         if self.keeps_outputs:
             columns["kept"] = _as_rows(task, outputs)
         return Table(table.columns | columns)
+
+    def _sampling(self, loaded: Loaded, prepared: Any, result: Result, rows: int) -> Table:
+        """The batch's units and weights. Only unlabeled rows may come without weights."""
+        keys, found = self.settings.keys, {}
+        for name, key in (("unit", keys.unit), ("weight", keys.weight)):
+            if key is None:
+                continue
+            found[name] = self._sampling_part(loaded.batch, prepared, key)
+            if found[name] is None and (name == "unit" or result.labels is not None):
+                raise ValueError(f"`{name}_key` names {key!r}, but the batch is {describe(prepared)}.")
+        return sampling_columns(
+            self.settings.design, rows, found.get("unit"), found.get("weight"), result.labels
+        )
+
+    def _sampling_part(self, batch: Any, prepared: Any, key: Key) -> Any:
+        layout = self.pipeline.caller.layout
+        if isinstance(key, int) and layout and layout.size and isinstance(layout.label, int):
+            # Positions are those of a labeled batch. An unlabeled one may lack the label.
+            key, size = key % layout.size if key < 0 else key, len(fields_of(prepared))
+            if size not in (layout.size, layout.size - 1) or not is_positional(prepared):
+                return None
+            key -= size < layout.size and key > layout.label
+        # A hook may have moved the rows, so its batch counts. But a Trainer's cast would round the numbers.
+        part, given = part_of(prepared, key), part_of(batch, key)
+        if not (isinstance(part, Tensor) and part.dtype in (torch.float16, torch.bfloat16)):
+            return part
+        if isinstance(given, Tensor) and torch.equal(given.to(part), part):
+            return given
+        raise ValueError(
+            f"A transfer hook makes or moves {key!r} in half precision, which rounds it. Do that in "
+            "the loader."
+        )
 
     def _impute(self, imputer: Caller, prepared: Any) -> Any:
         layout = self.pipeline.caller.layout

@@ -5,6 +5,9 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from lightning_ssrcps.calibration.sampling import Design, usable
 from lightning_ssrcps.caveats import Caveat
 from lightning_ssrcps.certificate.route import Form, Layout
 from lightning_ssrcps.evidence import Column, Table
@@ -48,6 +51,7 @@ class Findings:
     inferred_task: Task | None = None
     form: Form = ()
     layout: Layout | None = None
+    size: int | None = None  # of the first batch, if it is a tuple
     bare_layout: Layout | None = None  # the one by which the model could be called without the user's hooks
     wrappers: list[str] = field(default_factory=list)  # the submodules that serve the certified outputs
     parts: dict[str, Layout] = field(default_factory=dict)  # those that give them by themselves
@@ -63,12 +67,16 @@ class Examples(NamedTuple):
     keys: Column
     hashes: Column
     complete: bool = True  # whether each has a hash
+    units: Column | None = joined([])  # None if there are units, and theirs could not be read
 
     @classmethod
     def of(cls, loaders: list[OpenLoader], table: Table) -> "Examples":
-        hashes = table["hash"] if len(table) else joined([])
+        hashes, units = table["hash"] if len(table) else joined([]), joined([])
+        if "sampling/unit" in table:  # rows of one unit may well be equal
+            units = table["sampling/unit"]
+            hashes = hashes[np.unique(hashes * 0x5851F42D4C957F2D + units, return_index=True)[1]]
         known = hashes != UNKNOWN
-        return cls(joined(loader.keys for loader in loaders), hashes[known], bool(known.all()))
+        return cls(joined(loader.keys for loader in loaders), hashes[known], bool(known.all()), units)
 
 
 @dataclass
@@ -78,6 +86,7 @@ class Readout:
     pipeline: Pipeline
     data: CalibrationData
     task: Task
+    design: Design
     labeled: Table
     unlabeled: Table
     findings: list[Findings]  # of each rank that had a batch
@@ -96,7 +105,9 @@ class Readout:
 
     @cached_property
     def examples(self) -> dict[str, Examples]:
+        """Those that the test will see."""
+        labeled, unlabeled, _ = usable(self.task, self.design, self.labeled, self.unlabeled)
         return {
-            "labeled": Examples.of(self.data.labeled, self.labeled),
-            "unlabeled": Examples.of(self.data.unlabeled, self.unlabeled),
+            "labeled": Examples.of(self.data.labeled, labeled),
+            "unlabeled": Examples.of(self.data.unlabeled if len(unlabeled) else [], unlabeled),
         }

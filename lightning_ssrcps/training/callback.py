@@ -22,6 +22,7 @@ from lightning_ssrcps.reading.certifier import Note, Outcome, outcome_of
 from lightning_ssrcps.reading.isolation import buffers_restored
 from lightning_ssrcps.reading.ranks import share_buffers
 from lightning_ssrcps.reading.settings import Settings
+from lightning_ssrcps.search.base import Design
 from lightning_ssrcps.tasks.base import Task
 from lightning_ssrcps.training.attachment import Attachment
 from lightning_ssrcps.training.base_classes import Callback
@@ -62,16 +63,28 @@ class SSRCPSCallback(Callback):
 
     Args:
         task: by default the one that suits the shapes of the outputs and labels.
-        alpha, delta: the promise is P(risk <= alpha) >= 1 - delta.
-        method, seed, delta_split: as in `certify`.
-        labeled: by default `labeled_dataloader()` of the DataModule or the module, or the validation loaders.
-        unlabeled: by default `unlabeled_dataloader()` of the DataModule or the module.
+        alpha: the limit on the risk.
+        delta: the promise is P(risk <= alpha) >= 1 - delta.
+        method: as in `certify`.
+        labeled: a loader, or several. By default a loader that is passed to `Trainer.validate`, or else
+            `labeled_dataloader()` of the DataModule or the module, or else the validation loaders.
+        unlabeled: a loader, or several. By default `unlabeled_dataloader()` of the DataModule or the module.
         imputer: a model from inputs to logits. By default the model imputes for itself.
+        seed: sets the order of the examples. Choosing it by the result voids the guarantee.
         name: tells several callbacks apart in logs and checkpoints.
         every_n_validations: certify less often during `fit`, but always at the last step.
         planned_validations: divide delta equally among this many certificates. Without it, delta is shared
             wherever the calibration data is seen to pick the weights.
-        input_key, label_key: where a batch holds the inputs and the labels, as keys or positions.
+        delta_split: for method="binary", the share of delta that goes to the unlabeled bound.
+        input_key: where a batch holds the inputs, as keys or positions, if that is not plain to see.
+        label_key: where it holds the labels.
+        unit_key: where it holds each row's unit, such as a patient's id, if rows of one unit are related.
+            The batches of both samples need it.
+        weight_key: where it holds each row's known weight. Estimated weights void the promise. Unlabeled
+            batches are used only if they have it too.
+        max_weight: the most that any weight could be, by the sampling design.
+        class_shares: each class's share in service, if the labeled data has other shares. The unlabeled data
+            is then not read.
     """
 
     def __init__(
@@ -91,20 +104,25 @@ class SSRCPSCallback(Callback):
         delta_split: float | None = None,
         input_key: str | int | Sequence[str | int] | None = None,
         label_key: str | int | None = None,
+        unit_key: str | int | None = None,
+        weight_key: str | int | None = None,
+        max_weight: float | None = None,
+        class_shares: Sequence[float] | None = None,
     ) -> None:
         _check_count("every_n_validations", every_n_validations)
         if planned_validations is not None:
             _check_count("planned_validations", planned_validations)
         self.name = str(name)
-        keys = Keys(input_key, label_key)
+        keys = Keys(input_key, label_key, unit_key, weight_key)
+        design = Design(class_shares, max_weight)  # type: ignore[arg-type]
         self._settings = Settings(
-            task, alpha, delta, method, labeled, unlabeled, imputer, seed, delta_split, keys
+            task, alpha, delta, method, labeled, unlabeled, imputer, seed, delta_split, keys, design
         )
         self._certificate: Certificate | None = None
         self._metrics: dict[str, float] = {}  # until a hook that may log them
         self._schedule = Schedule(every_n_validations)
         self._selection = Selection(planned_validations, self.name)
-        self._other_data = OtherData()
+        self._other_data = OtherData(unit_key)
         self._attachment = Attachment(self.name)
         self._notices = Notices()
         self._handoff = Handoff()
@@ -116,7 +134,18 @@ class SSRCPSCallback(Callback):
         return self._certificate
 
     def wrap(self, model: nn.Module, *, allow_stale: bool = False) -> CertifiedModule | EarlyExitModule:
-        """`model` with the latest certificate. It raises StaleCertificateError if the weights changed."""
+        """Serve a model with the latest certificate.
+
+        Args:
+            model: the module that was certified, or the network in it that gave the outputs as they were.
+            allow_stale: serve other weights than the certified ones, with a warning and no guarantee.
+
+        Returns:
+            An `EarlyExitModule` for `EarlyExit`, and otherwise a `CertifiedModule`.
+
+        Raises:
+            StaleCertificateError: the weights are not the certified ones.
+        """
         certificate = self.certificate
         if certificate is None:
             raise RuntimeError(
@@ -128,9 +157,16 @@ class SSRCPSCallback(Callback):
     def labeling(self, trainer: pl.Trainer, budget: int, model: pl.LightningModule | None = None) -> Labeling:
         """Begin to ask for labels of the unlabeled loader's rows, for the Trainer's module as it is now.
 
-        Rows are numbered as in the loader's dataset. Pass the result to `certify` once it is done. A
-        Trainer that has not run yet needs the `model`.
+        Args:
+            trainer: the Trainer that has this callback.
+            budget: the most labels to ask for.
+            model: the module, for a Trainer that has not run yet.
+
+        Returns:
+            A `Labeling` whose rows are numbered as in the loader's dataset. Pass it to `certify` once it
+            is done.
         """
+        self._settings.check_allows_labeling()
         ready_outside_a_run(trainer, model)
         terms_for = partial(self._selection.terms, module=trainer.lightning_module)
         labeling, warnings = begin_labeling(trainer, self._settings, budget, self._other_data, terms_for)
@@ -142,13 +178,19 @@ class SSRCPSCallback(Callback):
     ) -> Certificate:
         """Certify the Trainer's module as it is now, such as after `fit`. Every rank must call it.
 
-        With a finished `labeling` of these weights, its certificate becomes the callback's. A Trainer that
-        has not run yet needs the `model`.
+        Args:
+            trainer: the Trainer that has this callback. The data is that of its latest `fit` or `validate`.
+            labeling: a finished one of these weights, whose certificate then becomes the callback's.
+            model: the module, for a Trainer that has not run yet.
+
+        Returns:
+            The new certificate, which later checkpoints carry.
         """
         ready_outside_a_run(trainer, model)
         if labeling is None:
             self._certify(trainer, in_fit=False)
         else:
+            self._settings.check_allows_labeling()
             self._adopt(trainer, outcome_of(labeling, trainer.lightning_module))
         for logger in trainer.loggers:
             logger.log_metrics(self._metrics, step=trainer.global_step)
@@ -181,14 +223,14 @@ class SSRCPSCallback(Callback):
             self._selection.note_foreign_checkpoint(checkpoint["callbacks"])
 
     def on_train_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
-        self._other_data = OtherData()
+        self._other_data = others = OtherData(self._settings.keys.unit)
         if partial_run(trainer):
             return
         if not trainer.enable_validation and not self._certifies_epochs(trainer):
             self._notices.say(trainer, [NO_VALIDATION])
             return
         with buffers_restored(pl_module):
-            uses_validation, self._other_data.layout, notes = rehearse(trainer, self._settings)
+            uses_validation, others.layout, others.size, notes = rehearse(trainer, self._settings)
         prefixes = tuple(f"{name}/" for name in _callback_names(trainer))
         self._selection.begin_fit(trainer, prefixes, certifies_all=self._schedule.every == 1)
         terms = self._selection.terms(uses_validation)
@@ -258,12 +300,15 @@ class SSRCPSCallback(Callback):
 
     @property
     def state_key(self) -> str:
+        """Its key among a checkpoint's callbacks, which holds its `name`."""
         return f"SSRCPSCallback[{self.name}]"
 
     def state_dict(self) -> dict[str, Any]:
+        """The certificate's JSON and what has been spent of delta, in types that load anywhere."""
         return self.state_for_file(None)
 
     def state_for_file(self, path: str | None) -> dict[str, Any]:
+        """`state_dict` for the checkpoint at `path`, which tells whether the data picked that one."""
         certificate = self.certificate
         return {
             "certificate": certificate and certificate.to_json(),
@@ -273,6 +318,7 @@ class SSRCPSCallback(Callback):
         }
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Restore what `state_dict` gave, in this release or an earlier one."""
         state = upgrade_callback_state(state_dict, self.name)
         self._certificate = Certificate.from_json(state["certificate"]) if state["certificate"] else None
         if self._certificate is not None:

@@ -21,6 +21,7 @@ class CertifiedPredictor(SkipsTransferHooks, LightningModule):
         self.served = served
 
     def setup(self, stage: str) -> None:
+        """Refuse a Trainer whose precision is not the certified one."""
         trainer = self.trainer
         certified = self.served.certificate and self.served.certificate.precision
         # The wrapper repeats the certified precision by itself. Another would cast its weights or inputs.
@@ -33,4 +34,5 @@ class CertifiedPredictor(SkipsTransferHooks, LightningModule):
             self.served.datamodule = datamodule_in_use(trainer)
 
     def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Any:
+        """The certified prediction for a batch as its loader gave it, with a row for each example."""
         return self.served.predict_batch(batch, dataloader_idx)

@@ -31,19 +31,21 @@ LABEL_BATCHES = 16  # those whose labels are checked
 class Rehearsal(NamedTuple):
     uses_validation: bool
     layout: Layout | None
+    size: int | None  # of a batch that is a tuple
     notes: list[str]
 
 
 def rehearse(trainer: pl.Trainer, settings: Settings) -> Rehearsal:
     """Only a mistake may stop `fit`. A module that cannot predict yet gets a note."""
     pipeline, notes = pipeline_of(trainer, settings.keys), []
+    reader = ReadPass(pipeline, settings, binds=False)
     with side_pass(trainer):
         data, uses_validation = find_data(trainer, settings.labeled, settings.unlabeled)
         # A forward pass would initialize lazy layers, out of turn in the random stream.
         if any(map(nn.parameter.is_lazy, trainer.lightning_module.parameters())):
-            return Rehearsal(uses_validation, None, [])
+            return Rehearsal(uses_validation, None, None, [])
         try:
-            read = (reader := ReadPass(pipeline, settings, binds=False)).run(data, REHEARSAL_BATCHES, 1)
+            read = reader.run(data, REHEARSAL_BATCHES, 1)
             collect(data.labeled, partial(_check_labels, reader), "labeled", False, LABEL_BATCHES)
             gather_evidence(read.task, settings.goal(read.task), read.labeled, read.unlabeled)
         except Exception as error:
@@ -53,7 +55,7 @@ def rehearse(trainer: pl.Trainer, settings: Settings) -> Rehearsal:
                 "The module cannot predict before it trains, so a mistake in the set-up will show only at "
                 f"the first validation: {error}"
             )
-    return Rehearsal(uses_validation, pipeline.caller.layout, notes)
+    return Rehearsal(uses_validation, pipeline.caller.layout, reader.found.size, notes)
 
 
 def _check_labels(reader: ReadPass, loaded: Loaded) -> Table:

@@ -3,6 +3,7 @@
 import itertools
 import random
 
+import hub_exits
 import lightning.pytorch as pl
 import pytest
 import torch
@@ -55,31 +56,26 @@ def test_any_stack_of_layers_gets_exits(kind):
 
 
 def test_a_pretrained_model_goes_from_its_name_to_a_folder_and_back(tmp_path):
-    name = "distilbert/distilbert-base-uncased-finetuned-sst-2-english"
-    tokenizer = transformers.AutoTokenizer.from_pretrained(name)
-    model = transformers.AutoModelForSequenceClassification.from_pretrained(name)
     words = (
         ["a", "not a", "very"],
-        ["fine", "dull", "lovely", "poor", "great", "silly"],
-        ["film", "cast", "plot", "end", "idea", "song"],
+        ["fine", "dull", "lovely", "poor", "great"],
+        ["film", "cast", "plot", "end"],
     )
     texts = [" ".join(text) for text in itertools.product(*words)]
     random.Random(0).shuffle(texts)
-    fitting, calibration, new = (
-        tokenizer(part, padding=True, return_tensors="pt") for part in (texts[:50], texts[50:98], texts[98:])
-    )
-    served = certify_model(TASK, add_exits(model, [fitting]), None, [calibration], alpha=0.2)
-    served.save_pretrained(tmp_path, tokenizer)
-    loaded = EarlyExitModule.from_pretrained(tmp_path)
-    result = loaded(loaded.processor(texts[98:], padding=True, return_tensors="pt"))
-    assert loaded.certificate == served.certificate
-    assert torch.equal(result.confidence, served(new).confidence)
-    assert result.step.float().mean() < 3
-    assert torch.equal(result.label, served.certificate.predict(served.model(**new)).label)
-    with pytest.raises(TypeError, match=r"pipeline\.model"):
-        certify_model(
-            TASK, transformers.pipeline("text-classification", model, tokenizer=tokenizer), None, []
+    served = hub_exits.main(texts[:50], tmp_path, alpha=0.25)
+    assert (served.certificate.certified, served.certificate.caveats) == (True, ())
+    new = served.processor(texts[50:], padding=True, return_tensors="pt")
+    with torch.no_grad():
+        logits, own = (
+            served.model(**new),
+            transformers.AutoModelForSequenceClassification.from_pretrained(tmp_path),
         )
+        assert torch.equal(logits[:, -1], own(**new).logits)
+    assert torch.equal(served(new).label, served.certificate.predict(logits).label)
+    assert served(new).step.float().mean() < 4
+    with pytest.raises(TypeError, match=r"pipeline\.model"):
+        add_exits(transformers.pipeline("text-classification", own, tokenizer=served.processor), [new])
 
 
 class Holder(pl.LightningModule):

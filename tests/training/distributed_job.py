@@ -11,11 +11,19 @@ import pytest
 import torch
 from torch.utils import data
 
-from lightning_ssrcps import CertifiedModule, EarlyExit, PredictionSets, SSRCPSCallback, certify, metrics
+from lightning_ssrcps import (
+    CertifiedModule,
+    EarlyExit,
+    PredictionSets,
+    SSRCPSCallback,
+    certify,
+    certify_model,
+    metrics,
+)
 from lightning_ssrcps.reading.ranks import world
 from tests.support import classifier, quietly, recorded, sequences
 from tests.tasks.cases import CASES
-from tests.training.setups import UNLABELED, VAL, Data, Model, Passive, Stream, loader, trainer
+from tests.training.setups import TRAIN, UNLABELED, VAL, Data, Model, Passive, Stream, loader, trainer
 
 LOGITS, LABELS = map(torch.as_tensor, classifier(504))
 X, Y, U = LOGITS[:101], LABELS[:101], LOGITS[101:]
@@ -77,6 +85,12 @@ def validations():
         "empty rank": (*sets, data.DataLoader(OnFirstRank(X, Y), 16)),
         "early exit": ({}, certify(EarlyExit(), None, None, steps), loader(steps, batch_size=128)),
     }
+    units, weights = torch.arange(504) % 190, 1 + (torch.arange(504) % 3).float()  # a unit is on both ranks
+    scenarios["units"] = (
+        {"alpha": 0.3, "unit_key": 2, "weight_key": 3, "max_weight": 3},
+        certify(PredictionSets(), LOGITS, LABELS, alpha=0.3, units=units, weights=weights, max_weight=3),
+        loader(LOGITS, LABELS, units, weights),
+    )
     for name, case in CASES.items():
         outputs = case.rows(slice(301))
         rows = list(
@@ -109,6 +123,9 @@ def run_all(folder, **options):
             results[name] = str(error)
 
     results["fit"] = fit_and_reload(folder, **options)
+    served = certify_model(APS, torch.nn.Identity(), loader(X, Y), loader(U))
+    results["no trainer"] = {"found": summary(served.certificate), "expected": summary(certify(APS, X, Y, U))}
+    results["trained units"] = trained_units(folder, **options)
     results["inference mode"] = in_inference_mode(**options)
     saver = pl.callbacks.ModelCheckpoint(folder / "failure", "{epoch}", save_top_k=-1)
     with recorded() as results["failure"]:
@@ -123,6 +140,15 @@ def run_all(folder, **options):
         scores[1].update(X.argmax(dim=1), Y, Y, Y)
     results["metrics"] = [score.compute().tolist() for score in scores]
     return results
+
+
+def trained_units(folder, **options):
+    """One training row, which only one rank sees, is of a calibration unit."""
+    ids = torch.arange(101)
+    saver = pl.callbacks.ModelCheckpoint(folder / "units", monitor="val_loss")
+    run = trainer(callback := SSRCPSCallback(unit_key=2), saver, **options)
+    run.fit(Model(), loader(*TRAIN, 100 + ids[:96]), loader(*VAL, ids))
+    return [caveat.code for caveat in callback.certificate.caveats]
 
 
 def in_inference_mode(**options):

@@ -43,8 +43,9 @@ def test_ddp(tmp_path):
     ranks = launch(tmp_path, [*JOB, "ddp"])
     assert len(ranks) == 2
     for results in ranks:
-        for name in [*LOADERS, *CASES, "fit", "inference mode"]:
+        for name in [*LOADERS, *CASES, "units", "no trainer", "fit", "inference mode"]:
             assert results[name]["found"] == results[name]["expected"], name
+        assert results["trained units"] == ["training_data"]
         assert "reweights" in results["weighted"]
         assert "repeats" in results["reshuffled"]
     rows = [results["uneven"]["rows"] for results in ranks]

@@ -31,6 +31,9 @@ def load_certificate(
         allow_stale: accept one that was issued for other weights. It comes back with `certified=False`.
         task: the task that was calibrated, if it has functions of your own.
 
+    Returns:
+        The `Certificate`. Its `predict` applies the rule to the model's outputs.
+
     Raises:
         StaleCertificateError: the file's weights are not the certified ones.
         ValueError: the file holds no readable certificate.

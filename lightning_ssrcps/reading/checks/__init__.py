@@ -16,6 +16,7 @@ BATCH_CHECKS = (
 # Each takes the `Readout` and the `Examples` that the model was trained on, and yields caveats.
 PASS_CHECKS = (
     examples.held_out,
+    examples.units_are_held_out,
     examples.not_fitted_on,
     examples.samples_are_apart,
     examples.no_copies,

@@ -11,7 +11,8 @@ from lightning_ssrcps.reading.records import Batch, Examples, Findings, Readout
 FLATTENED = Caveat(
     "flattened",
     "The outputs have more rows than the batch has examples. Rows of one example are not independent, which "
-    "voids the guarantee. For tokens or pixels, keep the outputs' shape and use DenseSets or MultiLabel.",
+    "voids the guarantee. For tokens or pixels, keep the outputs' shape and use DenseSets or MultiLabel. "
+    "Or give each row its example's id, and name that as `unit_key`.",
 )
 UNBOUND = Caveat(
     "unbound",
@@ -32,7 +33,11 @@ def labels_are_named(batch: Batch, found: Findings) -> None:
     layout = batch.pipeline.caller.layout
     if layout is None or HOOK in batch.pipeline.hooks or layout.passing == "whole" or layout.size is not None:
         return
-    unused = [key for key in fields_of(batch.prepared) if key not in (*layout.inputs, IMPUTED)]
+    unused = [
+        key
+        for key in fields_of(batch.prepared)
+        if key not in (*layout.inputs, *batch.pipeline.caller.keys.aside, IMPUTED)
+    ]
     if unused:
         raise UnclearBatchError(
             batch.prepared, "No key has a usual name for labels.", f"label_key={unused[0]!r}"
@@ -40,6 +45,8 @@ def labels_are_named(batch: Batch, found: Findings) -> None:
 
 
 def one_row_an_example(batch: Batch, found: Findings) -> None:
+    if batch.pipeline.caller.keys.unit is not None:
+        return
     if batch.rows > (batch.loaded.examples or count_examples(batch.prepared) or batch.rows):
         found.caveats[FLATTENED.code] = FLATTENED
 

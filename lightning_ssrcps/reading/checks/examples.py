@@ -9,14 +9,12 @@ from lightning_ssrcps.reading.example_hashes import is_copied, shares_content
 from lightning_ssrcps.reading.loaders import Streamed, joined
 from lightning_ssrcps.reading.ranks import exchange
 from lightning_ssrcps.reading.records import Examples, Readout
+from lightning_ssrcps.sample_checks.copies import COPIES, OVERLAP
 
-OVERLAP = Caveat(
-    "overlap",
-    "The labeled and unlabeled data share examples, which voids the guarantee. Remove them from one.",
-)
-COPIES = Caveat(
-    "copies",
-    "Every example of a calibration loader comes several times, which voids the guarantee if copied.",
+UNITS_UNREAD = Caveat(
+    "unchecked",
+    "The training or validation batches hold no `unit_key` where the calibration batches do, so their units "
+    "could not be compared. The guarantee needs calibration units that neither trained nor picked the model.",
 )
 UNREAD = Caveat(
     "unchecked",
@@ -42,6 +40,19 @@ def held_out(read: Readout, training: Examples) -> Iterator[Caveat]:
                 "training_data",
                 f"The {role} calibration data includes training examples, which voids the guarantee. "
                 "Calibrate on data that the model was not trained on.",
+            )
+
+
+def units_are_held_out(read: Readout, training: Examples) -> Iterator[Caveat]:
+    if training.units is None:
+        yield UNITS_UNREAD
+        return
+    for role, sample in read.examples.items():
+        if sample.units is not None and (shared := len(np.intersect1d(sample.units, training.units))):
+            yield Caveat(
+                "training_data",
+                f"The model was trained on rows of {shared:,} of the units in the {role} calibration data, "
+                "which voids the guarantee. Split the data by units, and give different units different ids.",
             )
 
 
