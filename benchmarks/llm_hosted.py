@@ -2,13 +2,14 @@
 
     make test-hosted
 
-The model is SmolLM2-135M-Instruct, and the texts are the openings of IMDb reviews. This checks the protocol
-against a real server. So small a model says nothing of what a large one would save.
+The model is SmolLM2-135M-Instruct, and the texts are made-up reviews, plain enough for it. This checks
+the protocol against a real server. It says nothing of what a student would save on real texts.
 """
 
 import argparse
 import json
 import os
+import random
 import re
 import socket
 import subprocess
@@ -17,13 +18,19 @@ import tempfile
 import time
 import urllib.request
 from contextlib import suppress
+from itertools import product
 from pathlib import Path
 
 import xllamacpp
-from imdb_data import load_reviews
 from llm_speed import default_model
 
-TEMPLATE = "Review: {text}\n\nIs this review positive or negative? Answer with one word."
+TEMPLATE = (
+    "Review: great fun. Sentiment: positive\nReview: very bad. Sentiment: negative\nReview: {text} Sentiment:"
+)
+SUBJECTS = ("film", "plot", "acting", "music", "ending", "script", "cast", "story")
+DEGREES = ("", "quite ", "really ", "mostly ", "never ")
+VERDICTS = ("great", "wonderful", "lovely", "moving", "fine", "awful", "terrible", "boring", "dull", "slow")
+CALIBRATION = 240  # texts
 SSRCPS = [sys.executable, "-m", "lightning_ssrcps.cli"]
 ENVIRONMENT = os.environ | {"OPENAI_API_KEY": "no-real-key"}  # the user's own stays out of this
 
@@ -89,21 +96,21 @@ def serve(folder: Path, base_url: str, texts: list[str]) -> list[dict]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--texts", type=int, default=400, help="to calibrate on")
     parser.add_argument("--threads", type=int, default=1, help="of llama.cpp")
     args = parser.parse_args()
-    texts = list(dict.fromkeys(" ".join(review.split()[:15]) for review in load_reviews()[0]))
+    texts = [f"The {what} was {how}{verdict}." for what, how, verdict in product(SUBJECTS, DEGREES, VERDICTS)]
+    random.Random(0).shuffle(texts)
     port, new = free_port(), texts[-40:]
     llama, base_url = start_llama(port, args.threads), f"http://127.0.0.1:{port}/v1"
 
     with tempfile.TemporaryDirectory() as scratch:
         folder, old_file, new_file = (Path(scratch, name) for name in ("saved", "old.txt", "new.txt"))
-        old_file.write_text("\n".join(texts[: args.texts]), "utf-8")
+        old_file.write_text("\n".join(texts[:CALIBRATION]), "utf-8")
         new_file.write_text("\n".join(new), "utf-8")
         prompt = ["--template", TEMPLATE, "--answer", "negative=negative", "--answer", "positive=positive"]
         command = ["calibrate", "smollm2", "--base-url", base_url, *prompt, "--unlabeled", old_file]
-        command += ["--marginal", "--alpha", 0.1, "--out", folder]
-        check(f"make {args.texts:,} calls" in ssrcps(*command).stderr, "it did not say what it would spend")
+        command += ["--marginal", "--alpha", 0.05, "--out", folder]
+        check(f"make {CALIBRATION} calls" in ssrcps(*command).stderr, "it did not say what it would spend")
         check("make 0 calls" in ssrcps(*command).stderr, "a second run would pay again")
         ssrcps("classify", folder, new_file, "--base-url", base_url, "--out", Path(scratch, "results.jsonl"))
         classified = list(map(json.loads, Path(scratch, "results.jsonl").read_text().splitlines()))

@@ -148,7 +148,9 @@ def certify_plan(
     if is_hopeless:  # giving up loses nothing, so it may depend on the tested texts
         warn(_NOT_LEARNED)
         never = (math.inf,) * max(map(len, logits))
-        certificate = replace(certificate, threshold=never, certified=False, test=None, trace={})
+        certificate = replace(
+            certificate, threshold=never, certified=False, test=None, unlabeled_worth=None, trace={}
+        )
     return _bind(plan, tested, certificate)
 
 
