@@ -4,8 +4,9 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 BENCH := PYTHONPATH=examples $(BIN)/python
+LLAMA_SERVER ?= $(or $(shell command -v llama-server),$(VENV)/llama/bin/llama-server)
 
-.PHONY: demo llm-demo docs test test-long test-lowest test-hosted lint test-wheel bench-paper bench-labels bench-samples bench-gains bench-sweep bench-speed bench-monitor bench-dense bench-imagenet bench-exits bench-student bench-llm
+.PHONY: demo llm-demo docs test test-long test-lowest test-hosted lint test-wheel bench-paper bench-labels bench-samples bench-gains bench-sweep bench-speed bench-monitor bench-dense bench-imagenet bench-judge bench-exits bench-student bench-llm
 
 demo: $(VENV)/.reviews
 	$(BIN)/python examples/imdb_early_exit.py
@@ -27,9 +28,8 @@ test-lowest:
 	OMP_NUM_THREADS=1 $(VENV)-lowest/bin/pytest -q -n 2 --dist worksteal $(ARGS)
 
 # The commands against llama.cpp's own server, which this starts on loopback.
-test-hosted: $(VENV)/.smollm2
-	$(PIP) xllamacpp
-	$(BENCH) benchmarks/llm_hosted.py $(ARGS)
+test-hosted: $(VENV)/.smollm2 $(LLAMA_SERVER)
+	$(BENCH) benchmarks/llm_hosted.py --server $(LLAMA_SERVER) $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -71,6 +71,9 @@ bench-dense: $(VENV)/.dev
 bench-imagenet: $(VENV)/.dev
 	$(BENCH) benchmarks/imagenet.py $(ARGS)
 
+bench-judge: $(VENV)/.dev
+	$(BENCH) benchmarks/judge.py $(ARGS)
+
 bench-exits: $(VENV)/.reviews
 	$(BENCH) benchmarks/exits.py $(ARGS)
 
@@ -101,3 +104,7 @@ $(VENV)/.peers: $(VENV)/.dev
 	$(PIP) mapie
 	$(PIP) --no-deps torchcp
 	touch $@
+
+$(VENV)/llama/bin/llama-server:
+	@command -v micromamba >/dev/null || { echo "Install llama.cpp's llama-server, or micromamba, which fetches it."; exit 1; }
+	micromamba create --quiet --yes --prefix $(abspath $(VENV))/llama --channel conda-forge "llama.cpp=*=cpu*"

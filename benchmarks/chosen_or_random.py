@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 from imdb_early_exit import ALPHA, DELTA, TASK
-from populations import imdb
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator, PercentFormatter, StrMethodFormatter
+from populations import imdb
 from torch import Tensor
 
 from lightning_ssrcps import Certificate, EarlyExit, Labeling, certify

@@ -17,11 +17,11 @@ import sys
 import tempfile
 import time
 import urllib.request
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from itertools import product
 from pathlib import Path
 
-import xllamacpp
 from llm_speed import default_model
 
 TEMPLATE = (
@@ -40,12 +40,26 @@ def free_port() -> int:
         return listener.getsockname()[1]
 
 
-def start_llama(port: int, threads: int) -> xllamacpp.Server:
-    settings = xllamacpp.CommonParams()
-    settings.model.path, settings.hostnames, settings.port = str(default_model()), ["127.0.0.1"], port
-    settings.n_parallel, settings.n_ctx, settings.offline, settings.verbosity = 4, 2048, True, 1
-    settings.cpuparams.n_threads = settings.cpuparams_batch.n_threads = threads
-    return xllamacpp.Server(settings)
+@contextmanager
+def llama_server(program: str, threads: int) -> Iterator[str]:
+    """Runs the server, and gives its address once the model is loaded."""
+    port = free_port()
+    command = [program, "--model", default_model(), "--host", "127.0.0.1", "--port", port, "--offline"]
+    command += ["--parallel", 4, "--ctx-size", 2048, "--threads", threads, "--log-disable"]
+    with subprocess.Popen(list(map(str, command))) as server:
+        try:
+            while not is_up(f"http://127.0.0.1:{port}/health"):
+                check(server.poll() is None, "llama-server did not start")
+                time.sleep(0.5)
+            yield f"http://127.0.0.1:{port}/v1"
+        finally:
+            server.terminate()
+
+
+def is_up(url: str) -> bool:
+    with suppress(ConnectionError, urllib.error.URLError):
+        return bool(fetch(url))
+    return False
 
 
 def ssrcps(*arguments: object) -> subprocess.CompletedProcess[str]:
@@ -96,14 +110,14 @@ def serve(folder: Path, base_url: str, texts: list[str]) -> list[dict]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--server", default="llama-server", help="the path of llama.cpp's program")
     parser.add_argument("--threads", type=int, default=1, help="of llama.cpp")
     args = parser.parse_args()
     texts = [f"The {what} was {how}{verdict}." for what, how, verdict in product(SUBJECTS, DEGREES, VERDICTS)]
     random.Random(0).shuffle(texts)
-    port, new = free_port(), texts[-40:]
-    llama, base_url = start_llama(port, args.threads), f"http://127.0.0.1:{port}/v1"
+    new = texts[-40:]
 
-    with tempfile.TemporaryDirectory() as scratch:
+    with llama_server(args.server, args.threads) as base_url, tempfile.TemporaryDirectory() as scratch:
         folder, old_file, new_file = (Path(scratch, name) for name in ("saved", "old.txt", "new.txt"))
         old_file.write_text("\n".join(texts[:CALIBRATION]), "utf-8")
         new_file.write_text("\n".join(new), "utf-8")
@@ -118,7 +132,6 @@ def main() -> None:
     decisions = [[(r["label"], r["answered_by"]) for r in results] for results in (classified, served)]
     check(decisions[0] == decisions[1], "classify and serve disagree")
     print(f"classify and serve agree on all {len(new)} texts.")
-    del llama  # which stops it
 
 
 if __name__ == "__main__":

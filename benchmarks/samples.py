@@ -1,4 +1,4 @@
-"""What units, class shares and weights do to the promise, on made-up populations whose true risks are known."""
+"""What units, class shares and weights do to the promise, on made-up populations with known risks."""
 
 import argparse
 import time
@@ -39,7 +39,11 @@ def weighted(rng: np.random.Generator) -> tuple:
 
 
 # Each world, with the distance between its classes' scores and the share of positives in service.
-WORLDS = {"150 patients": (patients, 2.5, 0.5), "Balanced labels": (balanced, 4.5, 0.01), "Weights": (weighted, 3, 0.2)}
+WORLDS = {
+    "150 patients": (patients, 2.5, 0.5),
+    "Balanced labels": (balanced, 4.5, 0.01),
+    "Weights": (weighted, 3, 0.2),
+}
 
 
 def compare(trials: int) -> None:
@@ -53,7 +57,9 @@ def compare(trials: int) -> None:
             cutoffs.append([exact(certificate.cutoff) for certificate in found])
         recall, false_positives = norm.sf(np.array(cutoffs) - distance), norm.sf(cutoffs)
         exceeds = (1 - ALPHA) * (1 - share) * false_positives > ALPHA * share * recall
-        rows.append([name, *(f"{r:.2f} ({e:.0%})" for r, e in zip(recall.mean(0), exceeds.mean(0), strict=True))])
+        rows.append(
+            [name, *(f"{r:.2f} ({e:.0%})" for r, e in zip(recall.mean(0), exceeds.mean(0), strict=True))]
+        )
     print_table(["Sample", "Taken for i.i.d. rows", "Rows discarded", "With its argument"], rows)
 
 
@@ -66,7 +72,9 @@ def scale() -> None:
         seconds = time.process_time() - start
         tracemalloc.start()  # apart from the timing, which it would slow down
         certify(PRECISION, scores, labels, **design)
-        rows.append([f"{len(scores):,}", f"{seconds:.1f} s", f"{tracemalloc.get_traced_memory()[1] / 1e6:.0f} MB"])
+        rows.append(
+            [f"{len(scores):,}", f"{seconds:.1f} s", f"{tracemalloc.get_traced_memory()[1] / 1e6:.0f} MB"]
+        )
         tracemalloc.stop()
     print_table(["Rows in units", "Time", "Memory"], rows)
 

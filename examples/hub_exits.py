@@ -1,4 +1,6 @@
-"""From a hub name to a certified folder and back, with no labels. It takes about three minutes of one core."""
+"""From a hub name to a certified folder and back, with no labels. It takes a few minutes on a CPU."""
+
+from functools import partial
 
 from imdb_data import load_reviews
 from torch.utils.data import DataLoader
@@ -10,23 +12,18 @@ NAME = "distilbert/distilbert-base-uncased-finetuned-sst-2-english"
 
 
 def main(texts: list[str], folder: str = "runs/hub_exits", alpha: float = 0.02) -> EarlyExitModule:
-    tokenizer, model = (
-        AutoTokenizer.from_pretrained(NAME),
-        AutoModelForSequenceClassification.from_pretrained(NAME),
-    )
+    model = AutoModelForSequenceClassification.from_pretrained(NAME)
+    tokenizer = AutoTokenizer.from_pretrained(NAME)
+    encode = partial(tokenizer, padding=True, truncation=True, return_tensors="pt")
+    fitting, calibration = (DataLoader(half, 32, collate_fn=encode) for half in (texts[::2], texts[1::2]))
 
-    def loader(part: list[str]) -> DataLoader:
-        return DataLoader(
-            part, 32, collate_fn=lambda batch: tokenizer(batch, padding=True, return_tensors="pt")
-        )
-
-    exits = add_exits(model, loader(texts[::2]))
-    served = certify_model(EarlyExit(marginal=True), exits, None, loader(texts[1::2]), alpha=alpha)
+    exits = add_exits(model, fitting)
+    served = certify_model(EarlyExit(marginal=True), exits, None, calibration, alpha=alpha)
     served.save_pretrained(folder, tokenizer)
 
     served = EarlyExitModule.from_pretrained(folder)
     print(served.certificate)
-    print(served(served.processor(["A joy.", "Not what I hoped for."], padding=True, return_tensors="pt")))
+    print(served(encode(["A joy.", "Not what I hoped for."])))
     return served
 
 

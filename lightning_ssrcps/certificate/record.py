@@ -36,9 +36,10 @@ class Certificate:
 
     Attributes:
         task: the rule and its risk.
-        threshold: a probability, or for some tasks a score. A tuple has one for each step, group, class or target.
-        cutoff: what the rule is applied with. It equals `threshold`, and may carry an `exact` value on a scale
-            that does not saturate. If `threshold` is replaced, the cutoff follows it.
+        threshold: a probability, or for some tasks a score. A tuple has one for each step, group, class or
+            target.
+        cutoff: what the rule is applied with. It equals `threshold`, and may carry an `exact` value on a
+            scale that does not saturate. If `threshold` is replaced, the cutoff follows it.
         certified: False if nothing passed, when `threshold` is the task's safe one, and always for
             method="imputed".
         caveats: what weakens or voids the promise. Each is a string with a stable `code`, and `voids`.

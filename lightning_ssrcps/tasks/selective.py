@@ -23,7 +23,7 @@ ABSTAIN = -1
 class SelectiveClassification(ThresholdTask):
     """The top class where its probability reaches the threshold, else -1, from logits [examples, classes].
 
-    Labels and predictions are class indices [examples]. The risk is the error rate among accepted predictions.
+    Labels and predictions are class indices [examples]. The risk is the error rate among those accepted.
 
     Args:
         grid: your own candidate thresholds, safest first. Choose them without the calibration data.
