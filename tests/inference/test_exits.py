@@ -59,13 +59,13 @@ def test_a_pretrained_model_goes_from_its_name_to_a_folder_and_back(tmp_path):
     words = (
         ["a", "not a", "very"],
         ["fine", "dull", "lovely", "poor", "great"],
-        ["film", "cast", "plot", "end"],
+        ["film", "cast", "plot", "end", "score", "script", "scene", "story"],
     )
     texts = [" ".join(text) for text in itertools.product(*words)]
     random.Random(0).shuffle(texts)
-    served = hub_exits.main(texts[:50], tmp_path, alpha=0.25)
+    served = hub_exits.main(texts[:100], tmp_path, alpha=0.25)
     assert (served.certificate.certified, served.certificate.caveats) == (True, ())
-    new = served.processor(texts[50:], padding=True, return_tensors="pt")
+    new = served.processor(texts[100:], padding=True, return_tensors="pt")
     with torch.no_grad():
         logits, own = (
             served.model(**new),

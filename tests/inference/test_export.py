@@ -137,7 +137,7 @@ def test_a_quantized_file_is_stale_until_it_is_certified_on_its_own_outputs(tmp_
     assert main(["inspect", str(path)]) == 0
     assert "Certified" in capsys.readouterr().out
 
-    quantize_dynamic(path, path)
+    quantize_dynamic(path, path, reduce_range=True)  # all eight bits overflow on some CPUs
     with pytest.raises(StaleCertificateError, match="OnnxModel"):
         load_certificate(path)
     with pytest.raises(StaleCertificateError):

@@ -13,7 +13,8 @@ from tests.support import classifier, quietly
 from tests.training.setups import TEST, TRAIN, VAL, Model, loader, trainer
 
 LOGITS, LABELS = map(torch.as_tensor, classifier(900))
-UNITS = torch.randint(300, (900,), generator=torch.Generator().manual_seed(0)) + 200 * (
+# The two samples share a few units.
+UNITS = torch.randint(300, (900,), generator=torch.Generator().manual_seed(0)) + 280 * (
     torch.arange(900) >= 500
 )
 WEIGHTS = 1 + torch.rand(900, generator=torch.Generator().manual_seed(1))

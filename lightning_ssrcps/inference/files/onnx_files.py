@@ -30,7 +30,7 @@ class OnnxModel(nn.Module):
 
     Attributes:
         proto: the graph without a rule, as an `onnx.ModelProto`.
-        quantizes_batches: whether the graph scales its activations by the range of each batch.
+        is_quantized: whether the graph rounds its activations to integers.
     """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
@@ -45,7 +45,7 @@ class OnnxModel(nn.Module):
         _cut_off_the_rule(self.proto, os.fspath(path))
         if opset_of(self.proto) < LOWEST_OPSET:
             self.proto = onnx.version_converter.convert_version(self.proto, LOWEST_OPSET)
-        self.quantizes_batches = any("DynamicQuantize" in node.op_type for node in self.proto.graph.node)
+        self.is_quantized = any("Quantize" in node.op_type for node in self.proto.graph.node)
         self._digest = digest(self.proto)
         self._session = open_session(self.proto.SerializeToString())
 

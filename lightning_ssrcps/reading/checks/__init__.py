@@ -23,7 +23,7 @@ PASS_CHECKS = (
     examples.all_were_recognized,
     batches.found_on_any_rank,
     batches.every_stage_is_bound,
-    batches.rows_are_computed_apart,
+    batches.not_quantized,
     examples.one_labeled_loader,
     examples.read_to_the_end,
 )

@@ -21,8 +21,8 @@ UNBOUND = Caveat(
 )
 ROUNDING = Caveat(
     "rounding",
-    "The model is quantized dynamically, by the range of each batch, so an example's outputs depend slightly "
-    "on the others in its batch. Serve in batches like those of calibration.",
+    "The model is quantized, so its outputs can depend on the kind of CPU and on the other rows of a batch. "
+    "Serve on hardware, and in batches, like those of calibration.",
 )
 
 
@@ -61,8 +61,8 @@ def every_stage_is_bound(read: Readout, training: Examples) -> Iterator[Caveat]:
         yield UNBOUND
 
 
-def rows_are_computed_apart(read: Readout, training: Examples) -> Iterator[Caveat]:
+def not_quantized(read: Readout, training: Examples) -> Iterator[Caveat]:
     for module in read.pipeline.model.modules():
-        if ".quantized.dynamic." in type(module).__module__ or getattr(module, "quantizes_batches", False):
+        if ".quantized." in type(module).__module__ or getattr(module, "is_quantized", False) is True:
             yield ROUNDING
             return
