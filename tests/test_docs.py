@@ -36,6 +36,8 @@ def test_snippets(name, tmp_path, monkeypatch):
     monkeypatch.setattr(Source, "load_tokenizer", lambda self: tiny.tokenizer())
     monkeypatch.setattr(Source, "load_model", lambda self, dtype, causal: tiny.model(head=not causal))
     texts, labels = tiny.reviews(340)
+    if name == "hugging_face.md":  # which loads the real model, so its texts are kept short
+        texts = list(dict.fromkeys(" ".join(text.split()[:6]) for text in texts))
     page = types.ModuleType("__main__")
     page.unlabeled_texts, page.labeled_pairs = texts[40:], list(zip(texts[:40], labels, strict=False))
     with quietly():

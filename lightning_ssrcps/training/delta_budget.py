@@ -8,13 +8,8 @@ weights that could have been kept is at most 1, then the data may pick any of th
     0.1   on what may follow a validation that the data picked: a twentieth of its share on the weights with
           which the run then ends, and a twentieth on a run that goes on from it and divides that likewise
 
-An interrupted run pays less than that twentieth, if its journal tells how far it got. Fix the randomness of
-training and the moments of the interruptions, neither of which depends on the calibration data. The data
-then acts only at each resumption, by picking one of m points. Picture a blind run that picks uniformly
-instead. It reaches a given set of weights with probability 1 / scale, where scale is the product of the m on
-the way. Its validations, lost ones included, get the shares above, which add up to at most 1 however it
-picks. So the sum of share / scale over all weights that could be reached is a mean of such sums, and at most
-1. Those weights do not depend on the data, so the union bound applies to them.
+An interrupted run pays less: each resumption multiplies the divisors by the number m of points that the data
+could have picked, which a journal counts. docs/proofs.md has the proof, under "Sharing δ".
 
 A checkpoint alone cannot tell m, since it was written before the validations that it won against.
 """
