@@ -20,10 +20,10 @@ from lightning_ssrcps.tasks.outputs.names import (
     Names,
     class_indices,
     columns_to_follow,
+    could_mean_either,
     counts_from_zero,
     logits_of,
     ordered,
-    reorders_positions,
     row_names,
 )
 
@@ -36,7 +36,7 @@ def matched(task: Task, outputs: Any, columns: Names, **others: Any) -> tuple[An
     rows = None if isinstance(outputs, Mapping) else row_names(outputs)
     outputs = ordered(outputs, "outputs", rows, columns)
     indexes = {name: values.index.to_numpy() for name, values in others.items() if hasattr(values, "iloc")}
-    doubtful = [name for name, index in indexes.items() if _could_mean_either(rows, index)]
+    doubtful = [name for name, index in indexes.items() if could_mean_either(rows, index)]
     if rows is None and not doubtful:  # the outputs are in the order of whatever has an index of its own
         rows = next((index for index in indexes.values() if not counts_from_zero(index)), None)
 
@@ -54,17 +54,6 @@ def matched(task: Task, outputs: Any, columns: Names, **others: Any) -> tuple[An
         if _second_fits(task, outputs, read("labels", None), read("labels", by_index)):
             order_of_doubtful = by_index
     return outputs, *(read(name, order_of_doubtful if name in doubtful else rows) for name in others)
-
-
-def _could_mean_either(rows: Names, index: Names) -> bool:
-    """One side holds the row numbers in another order, and the other has no index of its own.
-
-    That comes of sorting after the model ran, where the index is right, and of shuffling a whole frame
-    before, where the order is.
-    """
-    if rows is None or counts_from_zero(rows):
-        return reorders_positions(index)
-    return reorders_positions(rows) and counts_from_zero(index)
 
 
 def _second_fits(task: Task, outputs: Any, first: Any, second: Any) -> bool:

@@ -24,6 +24,7 @@ from lightning_ssrcps.llm.models.loading import Name
 from lightning_ssrcps.llm.models.wrappers import input_device
 from lightning_ssrcps.llm.progress import counting, working
 from lightning_ssrcps.llm.prompts.cutting import Encoded
+from lightning_ssrcps.llm.prompts.texts import check_is_listed
 from lightning_ssrcps.llm.readers.base import Question, Reader
 from lightning_ssrcps.llm.scheduling import Classification, HostedRun, LocalRun, Reading, Run
 from lightning_ssrcps.llm.storage.folder import SavedFolder, write_folder
@@ -121,8 +122,7 @@ class CertifiedClassifier:
                 or holds a bad text, the results of the texts before that come first.
             batch_size: As in `classify`.
         """
-        if isinstance(texts, str):
-            raise TypeError("texts must be an iterable of texts, got one string. Put it in a list.")
+        check_is_listed(texts, "texts")
         run, source = self.start(batch_size), iter(texts)
         results: dict[Hashable, Classification] = {}
         taken = given = 0

@@ -28,8 +28,10 @@ from lightning_ssrcps.llm.plan import Options, Plan, Tested
 from lightning_ssrcps.llm.progress import working
 from lightning_ssrcps.llm.prompts.answers import class_indices
 from lightning_ssrcps.llm.prompts.cutting import Encoded
+from lightning_ssrcps.llm.prompts.texts import in_order_of
 from lightning_ssrcps.llm.students.student import Student
 from lightning_ssrcps.llm.students.teaching import has_learned
+from lightning_ssrcps.tasks.outputs.names import counts_from_zero, row_names
 
 if TYPE_CHECKING:
     from lightning_ssrcps.llm.classifier import TextClassifier
@@ -80,7 +82,7 @@ def calibrate(
     Args:
         classifier: The model, which is left as it is.
         unlabeled, labeled: Lists of texts, drawn at random from those that the classifier will see.
-        labels: A class name or index for each of `labeled`.
+        labels: A class name or index for each of `labeled`. A dict or a pandas Series goes by its keys.
         student: A `Student` to answer first. A new one is fitted, in place, on some of the unlabeled texts.
             One that is fitted already is used as it is. No text that it has seen is tested on.
         student_texts: How many texts fit it. The default is half, or all but 5,000 if that is more.
@@ -88,7 +90,7 @@ def calibrate(
         marginal, loss: As in `EarlyExit`. With a student, `marginal=True` is the usual promise.
         budget, labeler: Choose up to `budget` unlabeled texts whose labels help most, as `Labeling` does.
             `labeler` is called up to four times with a list of them, and returns a class name, an index or
-            None for each. None counts as the worst case.
+            None for each, in their order or keyed by the texts. None counts as the worst case.
         bias_texts: How many unlabeled texts to set aside for correcting a local model's class bias. It is 0,
             or at least 20.
         class_shares: How common each class is, for that correction. The default is equally common.
@@ -157,10 +159,23 @@ def certify_plan(
 def _ask_labeler(labeler: Labeler, options: dict[str, Any], task: EarlyExit, tested: Tested) -> Certificate:
     labeling = Labeling(task, tested.logits, **options)
     while len(rows := labeling.ask()):
-        given = labeler([tested.texts[row].text for row in rows])
+        asked = [tested.texts[row].text for row in rows]
+        given = _answers_to(asked, labeler(list(asked)))
         classes = tested.classifier.classes
         labeling.tell([None if label is None else int(class_indices(classes, [label])) for label in given])
     return labeling.certificate
+
+
+def _answers_to(asked: list[str], given: Any) -> Sequence[Any]:
+    """Rows that were looked up in a frame come in the frame's order, which nothing here could undo."""
+    names = row_names(given)
+    if names is not None and not counts_from_zero(names) and set(names.tolist()).isdisjoint(asked):
+        raise ValueError(
+            "The labeler's result has an index that does not name the texts, so its order is unknown. Index "
+            "it by the texts, or return a list in the order in which they were given."
+        )
+    # NaN is how pandas says None.
+    return [None if label != label else label for label in in_order_of(asked, given, "labels")]
 
 
 def _step_costs(plan: Plan, steps: int) -> list[float]:

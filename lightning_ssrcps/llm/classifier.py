@@ -25,7 +25,7 @@ from lightning_ssrcps.llm.progress import working
 from lightning_ssrcps.llm.prompts.answers import class_indices, named_answers
 from lightning_ssrcps.llm.prompts.cutting import Cutting, Encoded
 from lightning_ssrcps.llm.prompts.prompt import Prompt, Template, make_prompt
-from lightning_ssrcps.llm.prompts.texts import TextEncoder, check_text
+from lightning_ssrcps.llm.prompts.texts import TextEncoder, check_is_listed, check_text
 from lightning_ssrcps.llm.readers.base import Memory, Question, Reader
 from lightning_ssrcps.llm.readers.packing import PackingReader
 from lightning_ssrcps.llm.readers.rereading import PlainReader
@@ -145,8 +145,7 @@ class TextClassifier(LightningModule):
 
     def encode(self, texts: Texts | Mapping[str, Texts], name: str = "texts") -> list[Encoded]:
         """Tokenize, truncate and cut. Calibration and inference both start here."""
-        if isinstance(texts, str):
-            raise TypeError(f"{name} must be a list of texts, got one string. Put it in a list.")
+        check_is_listed(texts, name)
         if isinstance(texts, Mapping):  # a batch from a dataset of dicts
             texts = texts["text"]
         return [self.encode_one(text, f"{name}[{i}]") for i, text in enumerate(texts)]

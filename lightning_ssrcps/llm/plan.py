@@ -24,7 +24,7 @@ from lightning_ssrcps.llm.models.wrappers import input_device
 from lightning_ssrcps.llm.progress import working
 from lightning_ssrcps.llm.prompts.answers import class_indices
 from lightning_ssrcps.llm.prompts.cutting import Encoded
-from lightning_ssrcps.llm.prompts.texts import clean
+from lightning_ssrcps.llm.prompts.texts import clean, in_order_of
 from lightning_ssrcps.llm.readers.base import check_batch_size
 from lightning_ssrcps.llm.storage.saved_logits import SavedLogits
 from lightning_ssrcps.llm.students import teaching
@@ -73,6 +73,7 @@ class Plan:
         options: Options,
     ) -> None:
         _check(classifier, options)
+        labels = in_order_of(labeled, labels, "labels")
         if len(labeled) != len(labels):
             raise ValueError(f"There are {len(labeled)} labeled texts and {len(labels)} labels.")
         self.options, self.labels = options, class_indices(classifier.classes, labels)

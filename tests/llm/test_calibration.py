@@ -1,3 +1,4 @@
+import pandas as pd
 import pytest
 import torch
 
@@ -153,3 +154,31 @@ def test_bad_options_are_refused_before_the_model_runs(options, message):
     with pytest.raises(ValueError, match=message):
         calibrate(classifier, TEXTS[:30], **QUICK | options)
     assert not sizes
+
+
+def test_labels_go_by_their_keys():
+    def certificate(texts, labels):
+        return calibrate(tiny.classifier(), (), texts, labels, marginal=True, **QUICK).certificate
+
+    frame = pd.DataFrame({"text": TEXTS[:60], "label": LABELS[:60]}, index=range(100, 160))
+    expected, by_text = certificate(TEXTS[:60], LABELS[:60]), frame.set_index("text").label.sort_values()
+    for labels in (frame.label.sort_values(), by_text, by_text.to_dict()):
+        assert certificate(frame.text, labels) == expected
+    assert certificate(TEXTS[:60], frame.label) == expected
+    with pytest.raises(ValueError, match="either order"):
+        certificate(TEXTS[:60], pd.Series(LABELS[:60]).sort_values())
+    with pytest.raises(TypeError, match="column of texts"):
+        calibrate(tiny.classifier(), frame)
+
+
+def test_a_labelers_answers_go_by_their_texts():
+    def certificate(labeler):
+        options = {"marginal": True, "loss": "net", "budget": 30, "labeler": labeler, "alpha": 0.05}
+        return calibrate(tiny.classifier(), TEXTS, **QUICK | options).certificate
+
+    truth = pd.Series(LABELS, index=TEXTS)
+    expected = certificate(lambda texts: truth[texts].tolist())
+    assert expected.n_labeled > 10
+    assert certificate(lambda texts: truth[texts].sort_values()) == expected
+    with pytest.raises(ValueError, match="does not name the texts"):
+        certificate(lambda texts: pd.Series(LABELS)[truth.index.isin(texts)])

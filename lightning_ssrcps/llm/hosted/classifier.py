@@ -26,7 +26,7 @@ from lightning_ssrcps.llm.prompts.answers import AnswerReader, named_answers
 from lightning_ssrcps.llm.prompts.chat import check_messages
 from lightning_ssrcps.llm.prompts.cutting import Encoded
 from lightning_ssrcps.llm.prompts.prompt import SLOT, Template
-from lightning_ssrcps.llm.prompts.texts import check_text, check_texts, clean
+from lightning_ssrcps.llm.prompts.texts import check_is_listed, check_text, check_texts, clean
 
 _OTHER_LOGIT = -20.0  # of the classes that the model did not name
 _CONTROL = "Hello."  # a text that no server objects to
@@ -115,7 +115,8 @@ class HostedClassifier:
         return torch.stack(rows) if rows else torch.empty(0, 1, len(self.classes) + 1)
 
     def encode(self, texts: Iterable[str | Encoded], name: str = "texts") -> list[Encoded]:
-        given = texts if isinstance(texts, str) else [t.text if isinstance(t, Encoded) else t for t in texts]
+        check_is_listed(texts, name)
+        given = [text.text if isinstance(text, Encoded) else text for text in texts]
         return [self.encode_one(text, name) for text in check_texts(given, name)]
 
     def encode_one(self, text: str | Encoded, name: str) -> Encoded:

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+from lightning_ssrcps.tasks.outputs.names import column_names, could_mean_either, ordered, row_names
 
 if TYPE_CHECKING:
     from transformers import PreTrainedTokenizerBase
@@ -58,12 +60,38 @@ def clean(text: str) -> str:
 
 
 def check_texts(texts: Iterable[str], name: str = "texts") -> list[str]:
-    if isinstance(texts, str):
-        raise TypeError(f"{name} must be a list of texts, got one string. Put it in a list.")
+    check_is_listed(texts, name)
     listed = list(texts)
     for i, text in enumerate(listed):
         check_text(text, f"{name}[{i}]")
     return listed
+
+
+def check_is_listed(texts: object, name: str) -> None:
+    """The letters of a string, and the column names of a data frame, would pass for texts."""
+    if isinstance(texts, str):
+        raise TypeError(f"{name} must be a list of texts, got one string. Put it in a list.")
+    if not isinstance(texts, tuple) and column_names(texts) is not None:
+        raise TypeError(f"{name} must be texts, got a table. Pass its column of texts.")
+
+
+def in_order_of(texts: Iterable[str], values: Any, what: str) -> Any:
+    """`values` in the order of `texts`. Keys or an index decide: the texts themselves, or their own index."""
+    names, own = (None if isinstance(x, tuple) else row_names(x) for x in (values, texts))
+    if names is None:
+        return values
+    if set(names.tolist()).issuperset(texts):
+        by_text = dict(zip(names.tolist(), ordered(values, what, names), strict=True))
+        return [by_text[text] for text in texts]
+    if could_mean_either(own, names) and not isinstance(values, Mapping):
+        raise ValueError(
+            f"The {what} and the texts are numbered in different orders, so either order could be meant. "
+            f"Give both the same index, or pass `{what}.to_numpy()` if their rows are in the same order."
+        )
+    values = ordered(values, what, own)
+    if isinstance(values, Mapping):
+        raise ValueError(f"The keys of the {what} must be the texts, all of them, or their row numbers.")
+    return values
 
 
 def check_text(text: object, name: str) -> None:

@@ -25,7 +25,7 @@ from lightning_ssrcps.llm.models import identity
 from lightning_ssrcps.llm.models.loading import Name, Source
 from lightning_ssrcps.llm.models.precision import same_logits
 from lightning_ssrcps.llm.progress import working
-from lightning_ssrcps.llm.prompts.texts import check_texts, clean
+from lightning_ssrcps.llm.prompts.texts import check_texts, clean, in_order_of
 from lightning_ssrcps.llm.students.encoder import Encoder, check_encoder
 from lightning_ssrcps.llm.students.ngrams import Ngrams, reliability
 
@@ -99,6 +99,7 @@ class Student:
         Returns:
             This student.
         """
+        logits_or_classes = in_order_of(texts, logits_or_classes, "logits_or_classes")
         began, texts = time.perf_counter(), check_texts(texts)
         logits = _as_logits(logits_or_classes, len(texts), classes)
         views, tuned = self._views(texts), None

@@ -107,6 +107,17 @@ def reorders_positions(names: Names) -> bool:
     return np.array_equal(np.sort(names), np.arange(len(names)))
 
 
+def could_mean_either(rows: Names, index: Names) -> bool:
+    """One side holds the row numbers in another order, and the other has no index of its own.
+
+    That comes of sorting after the model ran, where the index is right, and of shuffling a whole frame
+    before, where the order is.
+    """
+    if rows is None or counts_from_zero(rows):
+        return reorders_positions(index)
+    return reorders_positions(rows) and counts_from_zero(index)
+
+
 def class_indices(labels: Any, columns: Names) -> Any:
     """Labels that name the outputs' columns, as their positions. Numbers are positions already."""
     items = labels.tolist() if columns is not None and isinstance(labels, np.ndarray) else labels
