@@ -142,21 +142,27 @@ class ExitModel(StepModule):
 
 
 def real_tokens(state: Depth) -> Tensor | None:
-    """Which tokens are no padding. By position, the mask follows the tokens in every text model."""
-    positional, named = state.inputs
+    """Which tokens are no padding."""
+    mask = mask_in(state.inputs)
+    return mask.bool() if mask is not None and mask.shape == state.hidden.shape[:2] else None
+
+
+def mask_in(inputs: Inputs) -> Tensor | None:
+    """The attention mask. By position, it follows the tokens."""
+    positional, named = inputs
     mask = named.get("attention_mask", positional[1] if positional[1:] else None)
-    return mask.bool() if isinstance(mask, Tensor) and mask.shape == state.hidden.shape[:2] else None
+    return mask if isinstance(mask, Tensor) else None
 
 
 class _AllNoted(Exception):
     pass
 
 
-class _StandIn:
+class _StandIn(nn.Module):  # Llama slices its ModuleList, which then takes nothing else
     """Has a layer's attributes, and calls `compute` in its place."""
 
     def __init__(self, layer: nn.Module, compute: Callable[..., Tensor], tuple_size: int | None) -> None:
-        self._layer, self._compute, self._tuple_size = layer, compute, tuple_size
+        vars(self).update(_layer=layer, _compute=compute, _tuple_size=tuple_size)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._layer, name)

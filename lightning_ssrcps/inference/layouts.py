@@ -154,13 +154,11 @@ def candidates(batch: Any, signature: Signature, keys: Keys, labeled: bool) -> l
 
 def holds_keywords(given: Mapping[str, Any], model: nn.Module, layout: Layout | None) -> bool:
     """Whether a dict that is a call's only argument holds the model's arguments, and is not one itself."""
-    if layout is not None:
+    if layout is not None and layout.passing != "positional":
         return layout.passing == "keywords"
     signature = Signature(model)
-    is_from_transformers = signature.is_from_transformers or type(given).__module__.startswith(
-        "transformers."
-    )
-    return is_from_transformers and next(iter(signature.named), None) in given
+    is_encoding = layout is None and type(given).__module__.startswith("transformers.")
+    return (signature.is_from_transformers or is_encoding) and next(iter(signature.named), None) in given
 
 
 def without_labels(given: Mapping[str, Any], model: nn.Module, layout: Layout | None) -> dict[str, Any]:
@@ -252,6 +250,16 @@ def _by_position(batch: Any, signature: Signature, keys: Keys, labeled: bool) ->
             raise _input_or_label(batch, inputs, following, label)
 
     first = items[inputs[0]]
+    if signature.is_from_transformers and is_column(first):
+        raise TypeError(
+            f"The model takes tensors, but the batch is {describe(batch)}. Apply its tokenizer or image "
+            "processor in the loader's `collate_fn`."
+        )
+    # The model would run without its mask, and say nothing.
+    may_lose_mask = signature.is_from_transformers and others and not (labeled or given)
+    if may_lose_mask and _same_shape(items[others[0]], first):
+        problem = f"Item {others[0]} could be the attention mask."
+        raise UnclearBatchError(batch, problem, f"input_key={[*inputs, others[0]]}")
     if len(inputs) == 1 and _holds_the_arguments(first, signature):
         return Layout(tuple(inputs), label, "unpacked", len(items))
     by_name = len(inputs) == 1 and isinstance(first, Mapping) and signature.takes_names(list(first))
@@ -276,6 +284,10 @@ def _could_be_label(item: Any, label: Any, label_could_be_input: bool) -> bool:
     if item.shape == label.shape and bool((item == label).all()):
         return False
     return _is_index(item) or not _is_index(label)  # weights and metadata do not look like classes
+
+
+def _same_shape(first: Any, second: Any) -> bool:
+    return isinstance(first, Tensor) and isinstance(second, Tensor) and first.shape == second.shape
 
 
 def _is_index(value: Tensor) -> bool:

@@ -78,6 +78,9 @@ class Caller:
         assert self.layout is not None
         inputs = self.layout.inputs
         same_kind = is_positional(batch) == (self.layout.size is not None)
+        by_names = [x for x in options if isinstance(x, Layout) and x.passing == "keywords"]
+        if by_names and self.layout.passing == "keywords" and not is_positional(batch) and not same_kind:
+            return [*by_names]  # the dict that calibration's tuples held
         if not same_kind or inputs == tuple(range(len(inputs) or 1)):
             options = [x for x in options if isinstance(x, Layout) and len(x.inputs) == len(inputs)]
             if options:

@@ -13,10 +13,10 @@ from lightning_ssrcps.inference.exits import ExitModel, Stack, real_tokens
 from lightning_ssrcps.inference.hooks import to_device
 from lightning_ssrcps.inference.layouts import Keys
 from lightning_ssrcps.inference.model_outputs import SAME_CODE, agree
-from lightning_ssrcps.inference.modes import is_half, model_device
+from lightning_ssrcps.inference.modes import cast_floats, is_half, model_device
 from lightning_ssrcps.inference.modules import check_is_module
 from lightning_ssrcps.inference.pipeline import Caller
-from lightning_ssrcps.reading.example_hashes import content_hashes
+from lightning_ssrcps.reading.example_hashes import call_hashes
 from lightning_ssrcps.reading.head_fitting import HeadFitter
 from lightning_ssrcps.reading.isolation import as_a_side_pass
 
@@ -67,8 +67,7 @@ def add_exits(
             caller.compute = lambda *inputs, **named: Inputs(inputs, named)
             inputs = caller(batch).outputs
             fitter.add(*_read(bare, inputs))
-            if (found := content_hashes(inputs)) is not None:
-                hashes.append(found.cpu())
+            hashes += _in_each_precision(inputs)
             if fitter.count >= max_examples:
                 break
     if bare is None or fitter.count < 2:
@@ -84,7 +83,7 @@ def _split(model: nn.Module, caller: Caller, batch: Any) -> ExitModel:
 
     if getattr(getattr(model, "config", None), "is_encoder_decoder", False):
         raise refusal("it has both an encoder and a decoder.")
-    stacks = {
+    stacks: dict[str, Any] = {
         name: module
         for name, module in model.named_modules()
         if isinstance(module, nn.ModuleList | nn.Sequential) and name and len(module) > 1
@@ -127,6 +126,19 @@ def _read(bare: ExitModel, inputs: Inputs) -> tuple[list[Tensor], Tensor | None,
         state = bare.read_step(state, inputs, step)
         layers.append(state.hidden)
     return layers[:-1], real_tokens(state), bare.step_logits(state, len(bare.heads))
+
+
+def _in_each_precision(inputs: Inputs) -> list[Tensor]:
+    """The examples' hashes. Calibration in half precision will see images rounded."""
+    exact = call_hashes(inputs)
+    if exact is None:
+        return []
+    found = [exact.cpu()]
+    for dtype in (torch.bfloat16, torch.float16):
+        rounded = call_hashes(Inputs(*cast_floats(tuple(inputs), dtype)))
+        if rounded is not None:
+            found.append(rounded[rounded != exact].cpu())
+    return found
 
 
 def _size(module: nn.Module) -> int:

@@ -8,6 +8,7 @@ import torch
 from torch import nn
 
 from lightning_ssrcps.errors import warn
+from lightning_ssrcps.inference.exits import ExitModel
 from lightning_ssrcps.inference.layouts import Keys
 from lightning_ssrcps.inference.modes import PRECISIONS, model_device, true_dtype
 from lightning_ssrcps.inference.modules import CertifiedModule, EarlyExitModule, check_is_module
@@ -95,6 +96,8 @@ def certify_model(
     settings = Settings(
         task, alpha, delta, method, labeled, unlabeled, imputer, seed, delta_split, keys, design
     )
+    if isinstance(model, ExitModel) and task is not None and not task.stepwise:
+        raise ValueError(f"Exits are for EarlyExit. For {type(task).__name__}, pass `exits.model`.")
     data = CalibrationData.open(flatten(labeled), flatten(unlabeled))
     if device is not None:
         model.to(device)

@@ -12,7 +12,9 @@ from torch import Tensor
 
 from lightning_ssrcps.certificate.route import Layout
 from lightning_ssrcps.evidence import Column
+from lightning_ssrcps.inference.answer_cache import Inputs
 from lightning_ssrcps.inference.batches import adapted, arguments, fields_of, is_column
+from lightning_ssrcps.inference.exits import mask_in
 
 UNKNOWN = 0  # the hash of an example whose content could not be read
 _MULTIPLIERS = torch.randint(2**62, (128,), generator=torch.Generator().manual_seed(0)) * 2 + 1
@@ -34,6 +36,14 @@ def content_hashes(batch: Any, layout: Layout | None = None) -> Tensor | None:
         return _hash_rows(main) if isinstance(main, Tensor) else _hash_items(main)
     except Exception:  # a check must never stop training. Its callers say that it could not run.
         return None
+
+
+def call_hashes(inputs: Inputs) -> Tensor | None:
+    """The hashes of a transformer's arguments, whether its tokens came by name or by position."""
+    mask = mask_in(inputs)
+    if inputs.positional and mask is not None:
+        return content_hashes({"input_ids": inputs.positional[0], "attention_mask": mask})
+    return content_hashes(inputs)
 
 
 def shares_content(sample: Column, other: Column) -> bool:

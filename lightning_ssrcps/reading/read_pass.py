@@ -27,7 +27,7 @@ from lightning_ssrcps.inference.modes import cast_floats, evaluating
 from lightning_ssrcps.inference.pipeline import Caller, Pipeline, Result
 from lightning_ssrcps.methods import get_method
 from lightning_ssrcps.reading.checks import BATCH_CHECKS
-from lightning_ssrcps.reading.example_hashes import UNKNOWN, content_hashes, is_copied
+from lightning_ssrcps.reading.example_hashes import UNKNOWN, call_hashes, content_hashes, is_copied
 from lightning_ssrcps.reading.isolation import saved_rng
 from lightning_ssrcps.reading.loaders import REPEATS, CalibrationData, Indexed, OpenLoader, Streamed
 from lightning_ssrcps.reading.ranks import exchange, world
@@ -66,6 +66,8 @@ class ReadPass:
         self.imputer = Caller(settings.imputer, settings.keys) if settings.imputer else None
         self.first: Result | None = None  # kept only in a pass that tries a few batches
         self._batches: Counter[bool] = Counter()  # by whether they were labeled
+        self._kinds: dict[str, Any] = {}  # of a labeled batch's labels, units and weights
+        self._has_labeled = False  # on any rank
 
     def run(
         self, data: CalibrationData, max_labeled: int | None = None, max_unlabeled: int | None = None
@@ -75,6 +77,7 @@ class ReadPass:
             self.settings.imputer.to(self.pipeline.device)
         if data.labeled and self.settings.design.class_shares is not None:
             data = replace(data, unlabeled=[])  # nothing shows that it follows the shares
+        self._has_labeled = bool(data.labeled)
         read = partial(self._read_batch, imputes=bool(data.unlabeled))
 
         labeled = collect(data.labeled, partial(read, labeled=True), "labeled", self.progress, max_labeled)
@@ -145,14 +148,15 @@ class ReadPass:
     @contextmanager
     def _noting_exit_inputs(self, labeled: bool) -> Iterator[None]:
         """Exits know their fitting data in the form that reached them, which the batch may not have."""
-        token = INPUTS_SEEN.set(seen := [])
+        seen: list[Any] = []
+        token = INPUTS_SEEN.set(seen)
         try:
             yield
         finally:
             INPUTS_SEEN.reset(token)
         for module, inputs in seen:
             name = next((name for name, part in self.pipeline.model.named_modules() if part is module), None)
-            if name is not None and (hashes := content_hashes(inputs)) is not None:
+            if name is not None and (hashes := call_hashes(inputs)) is not None:
                 key = name, "labeled" if labeled else "unlabeled"
                 self.found.exit_inputs.setdefault(key, []).append(hashes.numpy(force=True))
 
@@ -171,17 +175,33 @@ class ReadPass:
         return Table(table.columns | columns)
 
     def _sampling(self, loaded: Loaded, prepared: Any, result: Result, rows: int) -> Table:
-        """The batch's units and weights. Only unlabeled rows may come without weights."""
+        """The batch's units and weights. Unlabeled rows beside labeled ones may lack weights."""
         keys, found = self.settings.keys, {}
         for name, key in (("unit", keys.unit), ("weight", keys.weight)):
             if key is None:
                 continue
             found[name] = self._sampling_part(loaded.batch, prepared, key)
-            if found[name] is None and (name == "unit" or result.labels is not None):
+            if result.labels is not None:
+                self._kinds |= {"labels": _kind(result.labels), name: _kind(found[name])}
+            elif isinstance(key, int) and not self._is_surely(name, found[name], prepared):
+                found[name] = None
+            is_optional = name == "weight" and result.labels is None and self._has_labeled
+            if found[name] is None and not is_optional:
                 raise ValueError(f"`{name}_key` names {key!r}, but the batch is {describe(prepared)}.")
         return sampling_columns(
             self.settings.design, rows, found.get("unit"), found.get("weight"), result.labels
         )
+
+    def _is_surely(self, name: str, part: Any, prepared: Any) -> bool:
+        """An unlabeled tuple that is shorter than a labeled one may have kept its labels, and lack `name`."""
+        if part is None or not self._kinds or len(fields_of(prepared)) == self.found.size:
+            return True
+        if name == "weight" and _kind(part) == self._kinds["weight"] == self._kinds["labels"]:
+            raise ValueError(
+                f"Cannot tell whether the unlabeled batch {describe(prepared)} holds weights or labels. Give "
+                "it as many parts as a labeled one, or use dicts."
+            )
+        return bool(_kind(part) == self._kinds[name])
 
     def _sampling_part(self, batch: Any, prepared: Any, key: Key) -> Any:
         layout = self.pipeline.caller.layout
@@ -277,6 +297,11 @@ def _read_share(
         if len(recent) == MERGE_EVERY:
             merged, recent = [*merged, Table.join(recent)], []
     return Table.join(merged + recent)
+
+
+def _kind(part: Any) -> tuple[bool, int] | None:
+    """Whether a tensor has fractions, and how many numbers a row."""
+    return (part.is_floating_point(), part.shape[1:].numel()) if isinstance(part, Tensor) else None
 
 
 def _infer_task(batch: Any, result: Result) -> Task:

@@ -10,7 +10,14 @@ import torch
 import transformers
 from torch import nn
 
-from lightning_ssrcps import EarlyExit, EarlyExitModule, SSRCPSCallback, add_exits, certify_model
+from lightning_ssrcps import (
+    EarlyExit,
+    EarlyExitModule,
+    PredictionSets,
+    SSRCPSCallback,
+    add_exits,
+    certify_model,
+)
 from lightning_ssrcps.inference.weights.fingerprint import fingerprint
 from tests.inference.hub import batch, tiny
 from tests.support import quietly, recorded
@@ -37,7 +44,9 @@ def assert_halts_as_certified(served, exits, inputs):
     assert counts == [int((result.step >= step).sum()) for step in range(result.step.max() + 1)]
 
 
-@pytest.mark.parametrize("kind", ["bert", "distilbert", "roberta", "vit", "deberta-v2", "mpnet", "gpt2"])
+@pytest.mark.parametrize(
+    "kind", ["bert", "distilbert", "roberta", "vit", "deberta-v2", "mpnet", "gpt2", "llama"]
+)
 def test_any_stack_of_layers_gets_exits(kind):
     model, inputs = tiny(kind).train(), batch(kind, 40, seed=2)
     if hasattr(model, "classifier"):  # or one class may always win
@@ -140,3 +149,29 @@ class Rescaling(nn.Module):
 def test_what_cannot_be_split_is_refused(make, kind, message):
     with pytest.raises(ValueError, match=f"cannot split.*{message}"):
         add_exits(make(), [batch(kind, 8)])
+
+
+def test_tuples_keep_their_mask_and_the_fitting_data_is_recognized_in_any_form():
+    model, wide, new = tiny("roberta"), tuple(batch(width=11).values()), batch(seed=2)
+    with pytest.raises(TypeError, match=r"input_key=\[0, 1\]"):
+        add_exits(model, [wide])
+    with pytest.raises(TypeError, match="tokenizer"):
+        add_exits(model, [["a text", "another"]])
+    exits, images = add_exits(model, [batch()]), add_exits(tiny("vit"), [batch("vit")])
+    with pytest.raises(ValueError, match=r"exits\.model"):
+        certify_model(PredictionSets(), exits, [wide])
+    with quietly():
+        served = certify_model(TASK, exits, None, [wide], input_key=[0, 1])
+        rounded = certify_model(TASK, images, None, [batch("vit")], precision="bf16-true")
+    for certificate in (served.certificate, rounded.certificate):
+        assert [caveat.code for caveat in certificate.caveats] == ["training_data"]
+    assert torch.equal(served(new).step, served.predict_batch(tuple(new.values())).step)
+
+
+@pytest.mark.parametrize(("kind", "codes"), [("bert", ["rounding"]), ("gpt2", ["rounding"]), ("llama", [])])
+def test_left_padding_that_moves_the_outputs_is_a_caveat(kind, codes):
+    inputs = transformers.BatchEncoding({name: part.flip(1) for name, part in batch().items()})
+    with quietly():
+        served = certify_model(PredictionSets(), tiny(kind), [(inputs, torch.arange(200) % 3)])
+    assert [caveat.code for caveat in served.certificate.caveats] == codes
+    assert torch.equal(served.predict_batch(inputs), served(inputs))

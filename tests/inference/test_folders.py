@@ -177,3 +177,30 @@ def test_a_model_that_was_certified_inside_a_lightning_module_is_saved_and_serve
         for served in (callback.wrap(module.model), CertifiedModule.from_pretrained(tmp_path)):
             assert torch.equal(served(NEW), expected)
     assert not messages
+
+
+@pytest.mark.parametrize("kind", ["bert", "vit"])
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda model: model.classifier.register_forward_hook(lambda layer, inputs, logits: logits / 2),
+        lambda model: setattr(model.config, "hidden_act", "tanh"),
+        lambda model: setattr(model, "classifier", torch.nn.Linear(16, 5)),
+    ],
+)
+def test_a_model_that_its_config_does_not_describe_is_not_saved(kind, change, tmp_path):
+    change(model := tiny(kind))
+    with pytest.raises(ValueError, match="another model than the certified"):
+        certified(model, kind).save_pretrained(tmp_path)
+
+
+def test_a_folder_keeps_its_class_the_tokenizers_sides_and_other_files(tmp_path):
+    tokenizer = transformers.BertTokenizer()
+    tokenizer.truncation_side = "left"
+    (backup := tmp_path / "model_backup.safetensors").write_text("the user's")
+    certified(tiny()).save_pretrained(tmp_path, tokenizer)
+    assert backup.exists()
+    assert CertifiedModule.from_pretrained(tmp_path, model_class=AUTO).processor.truncation_side == "left"
+    other = type("Other", (transformers.BertForSequenceClassification,), {})
+    with pytest.raises(ValueError, match="gives a 'Other'"):
+        CertifiedModule.from_pretrained(tmp_path, model_class=other)

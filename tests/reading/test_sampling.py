@@ -8,7 +8,7 @@ from lightning.pytorch.callbacks import EarlyStopping
 from torch import nn
 from torch.utils.data import DataLoader
 
-from lightning_ssrcps import PredictionSets, SSRCPSCallback, certify, certify_model
+from lightning_ssrcps import EarlyExit, PredictionSets, SSRCPSCallback, certify, certify_model
 from tests.support import classifier, quietly
 from tests.training.setups import TEST, TRAIN, VAL, Model, loader, trainer
 
@@ -68,6 +68,19 @@ def test_weights_are_no_input_in_calibration_or_in_serving(on_both):
     assert_same(served, weights=WEIGHTS[FIRST], max_weight=2, **others)
     for call in (served, served.predict_batch):
         assert torch.equal(call({"x": LOGITS, "weight": WEIGHTS}), served(LOGITS))
+
+
+def test_the_labels_of_an_unlabeled_tuple_are_never_taken_for_its_weights():
+    def run(weights, second):
+        data = loader(LOGITS[FIRST], LABELS[FIRST], weights[FIRST]), loader(LOGITS[REST], second[REST])
+        return certify_model(PredictionSets(), Passing(), *data, alpha=0.2, weight_key=2, max_weight=4)
+
+    assert_same(run(WEIGHTS, LABELS), weights=WEIGHTS[FIRST], max_weight=4)
+    assert_same(run(WEIGHTS, WEIGHTS), weights=WEIGHTS[FIRST], unlabeled_weights=WEIGHTS[REST], max_weight=4)
+    with pytest.raises(ValueError, match="weights or labels"):
+        run(torch.full((900,), 4), LABELS)
+    with pytest.raises(ValueError, match="`weight_key` names 'w'"):
+        certify_model(EarlyExit(), Passing(), None, [{"x": LOGITS[:, None]}], weight_key="w", max_weight=4)
 
 
 def test_class_shares_leave_the_unlabeled_data_unread():

@@ -22,7 +22,10 @@ from lightning_ssrcps.certificate import Certificate
 from lightning_ssrcps.certificate.record import MAX_JSON_SIZE
 from lightning_ssrcps.errors import StaleCertificateError
 from lightning_ssrcps.inference.exits import ExitModel, Head, Stack
+from lightning_ssrcps.inference.hooks import to_device
 from lightning_ssrcps.inference.lightning_internals import is_a
+from lightning_ssrcps.inference.model_outputs import SAME_FUNCTION, agree, model_outputs
+from lightning_ssrcps.inference.modes import evaluating, is_half, model_device
 from lightning_ssrcps.inference.weights.checks import check_model, restore_dtypes, stale
 from lightning_ssrcps.inference.weights.fingerprint import Deferred, fingerprint
 
@@ -39,6 +42,11 @@ FILE = "file"  # in the stored certificate's `tensors`, the kind of entry and th
 ABSENT = "absent"
 _ABOUT_THE_WRITER = ("transformers_version", "peft_version", "_name_or_path")
 REMEDY = "Restore the folder, or certify its model again with `certify_model`."
+ANOTHER_MODEL = (
+    "The folder would load another model than the certified one, so it was not written. A folder holds only "
+    "what the config describes: no hook, no layer that was quantized or replaced in memory, and no adapter "
+    "that was merged, rescaled or turned off there."
+)
 
 
 def write_folder(
@@ -52,25 +60,25 @@ def write_folder(
     with tempfile.TemporaryDirectory(dir=target, prefix=".ssrcps.") as temporary:
         draft, bound = Path(temporary), list(MODEL_FILES)
         if processor is not None:
-            processor.save_pretrained(draft)
+            _save_processor(processor, draft)
             bound += sorted({*PROCESSOR_FILES, *(file.name for file in draft.iterdir() if file.is_file())})
         kind = _save_model(model, draft)
         try:
             with torch.random.fork_rng(devices=[]):
-                check_model(certificate, load_model(draft, certificate, kind), allow_stale=False)
-        except StaleCertificateError as error:
-            raise ValueError(
-                "The folder would load another model than the certified one, so it was not written. A folder "
-                "holds no layer that was quantized or replaced in memory, and no adapter that was merged, "
-                "rescaled or turned off there."
-            ) from error
+                loaded = load_model(draft, certificate, kind)
+                check_model(certificate, loaded, allow_stale=False)
+                is_same = _computes_the_same(model, loaded)
+        except (StaleCertificateError, RuntimeError) as error:  # the latter for a head of another size
+            raise ValueError(ANOTHER_MODEL) from error
+        if not is_same:
+            raise ValueError(ANOTHER_MODEL)
         files = {f"{FILE} {name}": f"{FILE} - - {_digest(draft, name)}" for name in bound}
         text = replace(certificate, tensors={**certificate.tensors, **files}).to_json()
         (draft / CERTIFICATE).write_text(text, encoding="utf-8")
 
         # An interruption from here on leaves a folder that is stale or has no certificate.
         new = sorted(draft.iterdir(), key=lambda file: file.name == CERTIFICATE)
-        earlier = {file for name in (*bound, f"{WEIGHTS}.index.json") for file in target.glob(name)}
+        earlier = {file for name in (*bound, f"{WEIGHTS}.index.json") for file in _files(target, name)}
         for file in new:
             if not (file.name == "README.md" and (target / file.name).exists()):  # PEFT writes a blank one
                 file.replace(target / file.name)
@@ -111,8 +119,8 @@ def load_model(folder: str | os.PathLike[str], certificate: Certificate, model_c
     import transformers
 
     path = Path(folder).expanduser()
+    (name, *_) = json.loads((path / CONFIG).read_bytes()).get("architectures") or [""]
     if model_class is None:
-        (name, *_) = json.loads((path / CONFIG).read_bytes()).get("architectures") or [""]
         model_class = getattr(transformers, name, None)
         if not (isinstance(model_class, type) and issubclass(model_class, transformers.PreTrainedModel)):
             raise ValueError(f"{path} holds a {name!r}, which transformers lacks. Pass it as `model_class`.")
@@ -120,6 +128,9 @@ def load_model(folder: str | os.PathLike[str], certificate: Certificate, model_c
         model = _load_peft_model(path, model_class)
     else:
         model = model_class.from_pretrained(path, dtype="auto", use_safetensors=True)
+    built = model.get_base_model() if is_a(model, "PeftModel") else model  # type: ignore[operator]
+    if name and type(built).__name__ != name:  # it would take the same weights, and compute something else
+        raise ValueError(f"{path} holds a {name!r}, but `model_class` gives a {type(built).__name__!r}.")
     if (path / EXITS).exists():
         model = _load_exits(model, path / EXITS)
     restore_dtypes(certificate, model)
@@ -151,6 +162,35 @@ def _pretrained_part(model: nn.Module, certificate: Certificate) -> tuple[nn.Mod
         f"{type(model).__name__} is not a Hugging Face model, and holds none that gave the certified outputs "
         "as they are. Save its weights as usual, and keep `served.certificate.to_json()` beside them."
     )
+
+
+def _save_processor(processor: Any, folder: Path) -> None:
+    tokenizer = getattr(processor, "tokenizer", processor)
+    for name in ("padding_side", "truncation_side"):
+        if hasattr(tokenizer, name):  # transformers saves them only if they were arguments
+            tokenizer.init_kwargs[name] = getattr(tokenizer, name)
+    processor.save_pretrained(folder)
+
+
+def _computes_the_same(model: Any, loaded: nn.Module) -> bool:
+    """On a made-up text or image. No hash of the weights shows a hook, or another activation."""
+    inner: Any = model.model if isinstance(model, ExitModel) else model
+
+    def outputs(module: nn.Module) -> Any:
+        with evaluating(module):
+            return model_outputs(module, **to_device(inputs, model_device(module)))
+
+    try:
+        inputs = inner.dummy_inputs
+        if inner.main_input_name == "pixel_values":
+            size = getattr(inner.config, "image_size", 64)
+            inputs = {"pixel_values": torch.randn(2, inner.config.num_channels, size, size).to(inner.dtype)}
+        expected = outputs(model)
+    except Exception:  # it takes other inputs
+        return True
+    tolerance = SAME_FUNCTION[is_half(model, None)]
+    # A model that draws random numbers, or gives no logits, does not even agree with itself.
+    return agree(outputs(loaded), expected, tolerance) or not agree(outputs(model), expected, tolerance)
 
 
 def _save_model(model: Any, folder: Path) -> type:
@@ -209,9 +249,15 @@ def _load_exits(model: nn.Module, path: Path) -> ExitModel:
     return ExitModel(model, stack, heads, fitted_on)
 
 
+def _files(folder: Path, name: str) -> list[Path]:
+    """A user's `model_backup.safetensors` is not the model's."""
+    shards = sorted(folder.glob("model-*-of-*.safetensors")) if name == WEIGHTS else []
+    return [file for file in (folder / name.replace("*", ""), *shards) if file.is_file()]
+
+
 def _digest(folder: Path, name: str) -> str:
     """Of what the file means, so that saving the same model again changes nothing."""
-    files = sorted(folder.glob(name)) if name == WEIGHTS else [f for f in [folder / name] if f.is_file()]
+    files = _files(folder, name)
     if not files:
         return ABSENT
     try:

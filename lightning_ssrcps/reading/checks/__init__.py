@@ -9,6 +9,7 @@ BATCH_CHECKS = (
     same_outputs.steps_agree,
     same_outputs.find_wrappers,
     same_outputs.modes_agree,
+    same_outputs.left_padding_is_idle,
     dependencies.find_what_gives_the_outputs,
     batches.one_row_an_example,
 )

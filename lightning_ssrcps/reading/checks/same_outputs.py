@@ -6,9 +6,11 @@ from functools import partial
 from typing import Any
 
 import torch
+from lightning_utilities import apply_to_collection
 from torch import Tensor, nn
 
 from lightning_ssrcps.caveats import Caveat
+from lightning_ssrcps.inference.batches import named_tensor
 from lightning_ssrcps.inference.hooks import copied, to_device
 from lightning_ssrcps.inference.layouts import HOOK
 from lightning_ssrcps.inference.model_outputs import (
@@ -101,6 +103,31 @@ def modes_agree(batch: Batch, found: Findings) -> None:
             "good as the labels suit those outputs. If validation's labels are scaled, calibrate on a "
             "`labeled` loader whose labels are not.",
         )
+
+
+def left_padding_is_idle(batch: Batch, found: Findings) -> None:
+    """BERT and GPT-2 count positions from the edge, so padding on the left moves every token."""
+    if not (batch.is_first and found.binds):
+        return
+    mask, pipeline = named_tensor(batch.prepared, "attention_mask"), batch.pipeline
+    if mask is None or mask.ndim != 2 or mask[:, :1].all():
+        return
+
+    def shortened(part: Tensor) -> Tensor:
+        return part[:, 1:] if part.shape[:2] == mask.shape else part
+
+    with suppress(Exception), _same_draws(batch):  # other parts of the batch may need the full width
+        padded = mask[:, 0] == 0
+        outputs = pipeline.run(apply_to_collection(copied(batch.prepared), Tensor, shortened)).outputs
+        expected = batch.result.outputs
+        if outputs.shape == expected.shape and not _agree(
+            outputs[padded], expected[padded], pipeline, SAME_FUNCTION
+        ):
+            found.caveats["rounding"] = Caveat(
+                "rounding",
+                "The rows are padded on the left, and the outputs depend on by how much. The guarantee holds "
+                "only if every batch, here and in service, is padded to one fixed length. Pad on the right.",
+            )
 
 
 def find_wrappers(batch: Batch, found: Findings) -> None:
