@@ -28,7 +28,7 @@ MODELS = {
 # The heads' design was chosen on the first 5,000 reviews, so those are only tuned on here.
 TUNING, FITTING = slice(1500), slice(5000, 7000)
 CALIBRATION, TEST = slice(7000, 10_000), slice(10_000, 11_024)
-BATCH_SIZES, TRIAL = (16, 32, 64, 128), 128
+BATCH_SIZES, TRIAL = (8, 16, 32, 64, 128), 256
 
 REVIEWS, LABELS = load_reviews()
 TEXTS, LABELS = [" ".join(review.split()[-20:]) for review in REVIEWS], torch.tensor(LABELS)

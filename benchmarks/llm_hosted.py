@@ -30,6 +30,7 @@ TEMPLATE = (
 SUBJECTS = ("film", "plot", "acting", "music", "ending", "script", "cast", "story")
 DEGREES = ("", "quite ", "really ", "mostly ", "never ")
 VERDICTS = ("great", "wonderful", "lovely", "moving", "fine", "awful", "terrible", "boring", "dull", "slow")
+REQUEST = {"grammar": 'root ::= "negative" | "positive"'}  # or so small a model rambles, which is slow
 CALIBRATION = 240  # texts
 SSRCPS = [sys.executable, "-m", "lightning_ssrcps.cli"]
 ENVIRONMENT = os.environ | {"OPENAI_API_KEY": "no-real-key"}  # the user's own stays out of this
@@ -123,7 +124,7 @@ def main() -> None:
         new_file.write_text("\n".join(new), "utf-8")
         prompt = ["--template", TEMPLATE, "--answer", "negative=negative", "--answer", "positive=positive"]
         command = ["calibrate", "smollm2", "--base-url", base_url, *prompt, "--unlabeled", old_file]
-        command += ["--marginal", "--alpha", 0.05, "--out", folder]
+        command += ["--marginal", "--alpha", 0.05, "--request", json.dumps(REQUEST), "--out", folder]
         check(f"make {CALIBRATION} calls" in ssrcps(*command).stderr, "it did not say what it would spend")
         check("make 0 calls" in ssrcps(*command).stderr, "a second run would pay again")
         ssrcps("classify", folder, new_file, "--base-url", base_url, "--out", Path(scratch, "results.jsonl"))

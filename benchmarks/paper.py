@@ -210,8 +210,6 @@ def headline(splits: int) -> None:
 def one_certificate(splits: int) -> None:
     found = next(certificates(PredictionSets("aps"), *fashion(), 130, 25_000, 1, alpha=SETS_ALPHA))
     save(plot_certificate(found), "certificate_sets")
-    found = next(certificates(EarlyExit(), *imdb(), 4000, 50_000, 1, delta=EXIT_DELTA))
-    save(plot_certificate(found), "certificate_exit")
 
 
 def save(figure: Figure, name: str) -> None:

@@ -21,7 +21,7 @@ QUALIFYING = {
     "asymptotic": "The method holds only as the sample grows.",
     "pooled": "Several labeled loaders were taken as one sample.",
     "repeats": "Some texts came more than once.",
-    "rounding": "Reduced precision makes the outputs depend slightly on the batch.",
+    "rounding": "Reduced precision or left padding makes the outputs depend on the batch or the CPU.",
     "safe_group": "A group could not be certified, and has the safe threshold.",
     "safe_class": "A class could not be certified, and is always included.",
     "groups_follow_labels": "The groups of a PerGroup may have been made from the labels.",

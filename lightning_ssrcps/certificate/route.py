@@ -20,6 +20,7 @@ class Layout:
         depth: how deep lists go in a tuple's only input. It is 1 for a list of images, and 0 for a tensor.
         listed: that input has an item for each example.
         aside: the keys of units and weights, which the model does not get even if it could take them.
+        inner: the names of the inputs in a dict that is a tuple's item.
     """
 
     inputs: tuple[Key, ...]
@@ -30,9 +31,10 @@ class Layout:
     depth: int = 0
     listed: bool = False
     aside: tuple[Key, ...] = ()
+    inner: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
-        keys = [*self.inputs, *self.aside, 0 if self.label is None else self.label]
+        keys = [*self.inputs, *self.aside, *self.inner, 0 if self.label is None else self.label]
         if self.passing not in get_args(Passing) or any(type(key) not in (str, int) for key in keys):
             raise ValueError("a batch's keys must be strings or positions")
         if not (self.size is None or type(self.size) is int) or type(self.depth) is not int:
@@ -40,8 +42,9 @@ class Layout:
 
     @classmethod
     def from_data(cls, data: dict[str, Any]) -> Self:
-        fields = dict(data)
-        return cls(tuple(fields.pop("inputs")), aside=tuple(fields.pop("aside", ())), **fields)
+        keys = {name: tuple(data[name]) for name in ("inputs", "aside", "inner") if name in data}
+        fields: dict[str, Any] = data | keys
+        return cls(**fields)
 
 
 @dataclass(frozen=True)

@@ -48,14 +48,17 @@ def check_bare_call(
     layout = certificate.route.layout if certificate.route else None
     if not layout or layout.passing in ("whole", "unpacked"):
         return
+    certified: Sequence[Any] = layout.inputs
     if layout.passing == "keywords" and layout.size is not None:
-        return
+        certified, named = layout.inner, {name: value for name, value in named.items() if name != "labels"}
+        if not certified:  # format 2 did not record them
+            return
     given = [*inputs, *(value for name, value in named.items() if name != layout.label)]
     # Only tensors are counted: a flag such as `return_dict=True` is no input.
     tensors = [value for value in given if isinstance(value, Tensor)]
-    if len(given) < len(layout.inputs) or len(tensors) > len(layout.inputs):
+    if len(given) < len(certified) or len(tensors) > len(certified):
         warn(
-            f"This call has {len(given)} inputs, but the model was certified on {list(layout.inputs)} of "
+            f"This call has {len(given)} inputs, but the model was certified on {list(certified)} of "
             f"each batch, so the guarantee may not cover it. {USE_BATCHES}"
         )
 

@@ -6,14 +6,17 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves
+from torch.utils._pytree import tree_leaves, tree_map_only
 
 from lightning_ssrcps.inference.answer_cache import Inputs
 from lightning_ssrcps.inference.shortcut import StepModule
+from lightning_ssrcps.inference.stepwise import READING_IN_FULL
 from lightning_ssrcps.tasks.outputs.names import logits_of
 
 # While it holds a list, each call adds its module and inputs. Calibration looks for the fitting data there.
 INPUTS_SEEN: ContextVar[list[tuple["ExitModel", Inputs]] | None] = ContextVar("inputs_seen", default=None)
+# For each thread of a CPU: the tokens that stay in its cache, and the padding that costs as much as a call.
+GROUP_TOKENS, GROUP_PADDING = 768, 96
 
 
 class Depth(NamedTuple):
@@ -94,11 +97,15 @@ class ExitModel(StepModule):
         if state is None:
             hidden, calls = self._up_to_the_layers(chunk)
             state = Depth(hidden, chunk, calls)
-        # Masks and positions come in many forms. The model makes them again for the rows that are left.
-        calls = state.calls or self._up_to_the_layers(state.inputs)[1]
-        layer = self.model.get_submodule(f"{self.stack.path}.{step}")
-        hidden = layer(state.hidden, *calls[step].positional, **calls[step].named)
-        return Depth(hidden if self.stack.tuple_size is None else hidden[0], state.inputs, calls)
+        is_real = real_tokens(state)
+        # A full reading stays the model's own to the last bit, and a GPU is best at one large batch.
+        if is_real is None or is_real.all() or READING_IN_FULL.get() or not state.hidden.is_cpu:
+            return self._through_layer(state, step)
+        state, hidden = state._replace(calls=None), torch.zeros_like(state.hidden)
+        for rows in _groups_of_like_length(is_real):
+            part = self._through_layer(self.select_rows(state, rows), step).hidden
+            hidden[rows, : part.shape[1]] = part.to(hidden.dtype)
+        return state._replace(hidden=hidden)
 
     def step_logits(self, state: Depth, step: int) -> Tensor:
         """Logits [rows, classes] from that layer's head, or after the last from the model's own."""
@@ -107,10 +114,17 @@ class ExitModel(StepModule):
         return self.heads[step](state.hidden, real_tokens(state))
 
     def select_rows(self, state: Depth, rows: Tensor) -> Depth:
-        """The state of the rows with these indices."""
+        """The state of the rows with these indices, without the padding that only the others needed."""
         is_plain = all(isinstance(x, int | float | str | None) for x in tree_leaves(state.calls))
         inputs = state.inputs.select(rows, len(state.hidden))
-        return Depth(state.hidden[rows], inputs, state.calls if is_plain else None)
+        return _trimmed(Depth(state.hidden[rows], inputs, state.calls if is_plain else None))
+
+    def _through_layer(self, state: Depth, step: int) -> Depth:
+        # Masks and positions come in many forms. The model makes them again for the rows that are left.
+        calls = state.calls or self._up_to_the_layers(state.inputs)[1]
+        layer = self.model.get_submodule(f"{self.stack.path}.{step}")
+        hidden = layer(state.hidden, *calls[step].positional, **calls[step].named)
+        return Depth(hidden if self.stack.tuple_size is None else hidden[0], state.inputs, calls)
 
     def _up_to_the_layers(self, inputs: Inputs) -> tuple[Tensor, list[Inputs]]:
         """The embeddings, and the other arguments that the model would give each layer."""
@@ -145,6 +159,38 @@ def real_tokens(state: Depth) -> Tensor | None:
     """Which tokens are no padding."""
     mask = mask_in(state.inputs)
     return mask.bool() if mask is not None and mask.shape == state.hidden.shape[:2] else None
+
+
+def _lengths(is_real: Tensor) -> Tensor:
+    """Each row's tokens up to its last real one."""
+    return is_real.shape[1] - is_real.flip(1).int().argmax(dim=1)
+
+
+def _groups_of_like_length(is_real: Tensor) -> list[Tensor]:
+    """Padding is often a third of a batch, and a CPU loses nothing on groups of a few hundred tokens."""
+    lengths, threads = _lengths(is_real).tolist(), torch.get_num_threads()
+    groups: list[list[int]] = []
+    width = padding = 0
+    for row in sorted(range(len(lengths)), key=lengths.__getitem__, reverse=True):
+        padding += width - lengths[row]
+        is_full = not groups or len(groups[-1]) * width > GROUP_TOKENS * threads
+        if is_full or padding > GROUP_PADDING * threads:
+            groups.append([])
+            width, padding = lengths[row], 0
+        groups[-1].append(row)
+    return [torch.tensor(sorted(rows)) for rows in groups]
+
+
+def _trimmed(state: Depth) -> Depth:
+    is_real = real_tokens(state)
+    if is_real is None:
+        return state
+    width = int(_lengths(is_real).max())
+
+    def cut(part: Tensor) -> Tensor:
+        return part[:, :width] if part.shape[:2] == is_real.shape else part
+
+    return Depth(cut(state.hidden), tree_map_only(Tensor, cut, state.inputs), state.calls)
 
 
 def mask_in(inputs: Inputs) -> Tensor | None:

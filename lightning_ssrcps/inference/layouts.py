@@ -262,8 +262,10 @@ def _by_position(batch: Any, signature: Signature, keys: Keys, labeled: bool) ->
         raise UnclearBatchError(batch, problem, f"input_key={[*inputs, others[0]]}")
     if len(inputs) == 1 and _holds_the_arguments(first, signature):
         return Layout(tuple(inputs), label, "unpacked", len(items))
-    by_name = len(inputs) == 1 and isinstance(first, Mapping) and signature.takes_names(list(first))
-    return Layout(tuple(inputs), label, "keywords" if by_name else "positional", len(items))
+    if len(inputs) == 1 and isinstance(first, Mapping) and signature.takes_names(list(first)):
+        inner = tuple(name for name in first if name != "labels" and isinstance(first[name], Tensor))
+        return Layout(tuple(inputs), label, "keywords", len(items), inner=inner)
+    return Layout(tuple(inputs), label, "positional", len(items))
 
 
 def _holds_the_arguments(item: Any, signature: Signature) -> bool:

@@ -18,6 +18,7 @@ from lightning_ssrcps.inference.batches import (
     describe,
     fields_of,
     is_positional,
+    named_tensor,
     with_depth,
 )
 from lightning_ssrcps.inference.layouts import HOOK, HOOK_ADVICE, Keys, Signature, candidates
@@ -77,6 +78,8 @@ class Caller:
         """A dict may stand in for a tuple, or the reverse, but no other key for a certified one."""
         assert self.layout is not None
         inputs = self.layout.inputs
+        if lacking := [name for name in self.layout.inner if named_tensor(batch, name) is None]:
+            raise ValueError(f"The model was certified with the inputs {lacking}, which this batch lacks.")
         same_kind = is_positional(batch) == (self.layout.size is not None)
         by_names = [x for x in options if isinstance(x, Layout) and x.passing == "keywords"]
         if by_names and self.layout.passing == "keywords" and not is_positional(batch) and not same_kind:

@@ -12,7 +12,7 @@ from lightning_ssrcps.inference.batches import arguments
 from lightning_ssrcps.inference.exits import ExitModel, Stack, real_tokens
 from lightning_ssrcps.inference.hooks import to_device
 from lightning_ssrcps.inference.layouts import Keys
-from lightning_ssrcps.inference.model_outputs import SAME_CODE, agree
+from lightning_ssrcps.inference.model_outputs import SAME_FUNCTION, agree
 from lightning_ssrcps.inference.modes import cast_floats, is_half, model_device
 from lightning_ssrcps.inference.modules import check_is_module
 from lightning_ssrcps.inference.pipeline import Caller
@@ -113,8 +113,8 @@ def _split(model: nn.Module, caller: Caller, batch: Any) -> ExitModel:
         logits = _read(bare, Inputs(*arguments(caller.layout, batch)))[-1]
     except Exception as error:
         raise refusal(f"it fails when `{path}` are run one at a time.") from error
-    if not agree(logits, expected, SAME_CODE[is_half(model, None)]):
-        raise refusal(f"it gives other logits when `{path}` are run one at a time.")
+    if not agree(logits, expected, SAME_FUNCTION[is_half(model, None)]):
+        raise refusal(f"it gives other logits when `{path}` are run one at a time, without the padding.")
     return bare
 
 

@@ -24,7 +24,7 @@ _SAYS_LITTLE = re.compile(r"mask|type_ids|position|label|target|^y$")
 def content_hashes(batch: Any, layout: Layout | None = None) -> Tensor | None:
     """A hash of each row of the batch's main input, or None if it has none that can be read."""
     try:
-        if isinstance(getattr(batch, "ptr", None), Tensor):
+        if any(isinstance(getattr(batch, name, None), Tensor) for name in ("ptr", "batch")):
             return _hash_graphs(batch)
         layout = layout and adapted(layout, batch)
         inputs = arguments(layout, batch) if layout else batch
@@ -112,10 +112,13 @@ def _as_bytes(item: Any) -> bytes:
 
 
 def _hash_graphs(graphs: Any) -> Tensor:
-    """A PyG batch has a row for each node, and `ptr` says where each graph starts."""
+    """A PyG batch has a row for each node. `ptr` or `batch` says where each graph starts."""
     nodes = graphs.pos if graphs.x is None else graphs.x
+    starts = getattr(graphs, "ptr", None)
+    if starts is None:
+        starts = torch.nn.functional.pad(graphs.batch.bincount().cumsum(0), (1, 0))
     totals = torch.nn.functional.pad(_hash_rows(nodes).cumsum(0), (1, 0))
-    return totals[graphs.ptr].diff()
+    return totals[starts].diff()
 
 
 def _without_padding(fields: dict[Any, Any]) -> dict[Any, Any]:

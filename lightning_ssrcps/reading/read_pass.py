@@ -13,12 +13,10 @@ import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
-from lightning_ssrcps.calibration.sampling import sampling_columns
 from lightning_ssrcps.calibration.summaries import summarize
-from lightning_ssrcps.certificate.route import Key
 from lightning_ssrcps.errors import RowError
 from lightning_ssrcps.evidence import Table
-from lightning_ssrcps.inference.batches import describe, fields_of, is_positional, named_tensor, part_of
+from lightning_ssrcps.inference.batches import fields_of, is_positional, named_tensor
 from lightning_ssrcps.inference.exits import INPUTS_SEEN
 from lightning_ssrcps.inference.hooks import copied
 from lightning_ssrcps.inference.layouts import HOOK, UnclearBatchError
@@ -32,6 +30,7 @@ from lightning_ssrcps.reading.isolation import saved_rng
 from lightning_ssrcps.reading.loaders import REPEATS, CalibrationData, Indexed, OpenLoader, Streamed
 from lightning_ssrcps.reading.ranks import exchange, world
 from lightning_ssrcps.reading.records import Batch, Findings, Loaded, Readout
+from lightning_ssrcps.reading.sampling_parts import SamplingParts
 from lightning_ssrcps.reading.settings import Settings
 from lightning_ssrcps.tasks.base import Task
 from lightning_ssrcps.tasks.default_task import infer_task
@@ -56,18 +55,13 @@ class ReadPass:
         binds: bool = True,
         keeps_outputs: bool = False,
     ) -> None:
-        self.pipeline, self.settings, self.progress, self.keeps_outputs = (
-            pipeline,
-            settings,
-            progress,
-            keeps_outputs,
-        )
+        self.pipeline, self.settings = pipeline, settings
+        self.progress, self.keeps_outputs = progress, keeps_outputs
         self.task, self.found = settings.task, Findings(binds)
         self.imputer = Caller(settings.imputer, settings.keys) if settings.imputer else None
         self.first: Result | None = None  # kept only in a pass that tries a few batches
         self._batches: Counter[bool] = Counter()  # by whether they were labeled
-        self._kinds: dict[str, Any] = {}  # of a labeled batch's labels, units and weights
-        self._has_labeled = False  # on any rank
+        self._sampling = SamplingParts(pipeline.caller, settings)
 
     def run(
         self, data: CalibrationData, max_labeled: int | None = None, max_unlabeled: int | None = None
@@ -77,7 +71,7 @@ class ReadPass:
             self.settings.imputer.to(self.pipeline.device)
         if data.labeled and self.settings.design.class_shares is not None:
             data = replace(data, unlabeled=[])  # nothing shows that it follows the shares
-        self._has_labeled = bool(data.labeled)
+        self._sampling.has_labeled = bool(data.labeled)
         read = partial(self._read_batch, imputes=bool(data.unlabeled))
 
         labeled = collect(data.labeled, partial(read, labeled=True), "labeled", self.progress, max_labeled)
@@ -123,7 +117,8 @@ class ReadPass:
         table = self._summarize(self.task, prepared, result, imputes or result.labels is None)
 
         if self.settings.keys.aside or self.settings.design.class_shares is not None:
-            table = Table(table.columns | {"sampling": self._sampling(loaded, prepared, result, len(table))})
+            sampling = self._sampling.read(loaded.batch, prepared, result.labels, len(table))
+            table = Table(table.columns | {"sampling": sampling})
 
         # Check the batch.
         number = self._batches[labeled]
@@ -173,54 +168,6 @@ class ReadPass:
         if self.keeps_outputs:
             columns["kept"] = _as_rows(task, outputs)
         return Table(table.columns | columns)
-
-    def _sampling(self, loaded: Loaded, prepared: Any, result: Result, rows: int) -> Table:
-        """The batch's units and weights. Unlabeled rows beside labeled ones may lack weights."""
-        keys, found = self.settings.keys, {}
-        for name, key in (("unit", keys.unit), ("weight", keys.weight)):
-            if key is None:
-                continue
-            found[name] = self._sampling_part(loaded.batch, prepared, key)
-            if result.labels is not None:
-                self._kinds |= {"labels": _kind(result.labels), name: _kind(found[name])}
-            elif isinstance(key, int) and not self._is_surely(name, found[name], prepared):
-                found[name] = None
-            is_optional = name == "weight" and result.labels is None and self._has_labeled
-            if found[name] is None and not is_optional:
-                raise ValueError(f"`{name}_key` names {key!r}, but the batch is {describe(prepared)}.")
-        return sampling_columns(
-            self.settings.design, rows, found.get("unit"), found.get("weight"), result.labels
-        )
-
-    def _is_surely(self, name: str, part: Any, prepared: Any) -> bool:
-        """An unlabeled tuple that is shorter than a labeled one may have kept its labels, and lack `name`."""
-        if part is None or not self._kinds or len(fields_of(prepared)) == self.found.size:
-            return True
-        if name == "weight" and _kind(part) == self._kinds["weight"] == self._kinds["labels"]:
-            raise ValueError(
-                f"Cannot tell whether the unlabeled batch {describe(prepared)} holds weights or labels. Give "
-                "it as many parts as a labeled one, or use dicts."
-            )
-        return bool(_kind(part) == self._kinds[name])
-
-    def _sampling_part(self, batch: Any, prepared: Any, key: Key) -> Any:
-        layout = self.pipeline.caller.layout
-        if isinstance(key, int) and layout and layout.size and isinstance(layout.label, int):
-            # Positions are those of a labeled batch. An unlabeled one may lack the label.
-            key, size = key % layout.size if key < 0 else key, len(fields_of(prepared))
-            if size not in (layout.size, layout.size - 1) or not is_positional(prepared):
-                return None
-            key -= size < layout.size and key > layout.label
-        # A hook may have moved the rows, so its batch counts. But a Trainer's cast would round the numbers.
-        part, given = part_of(prepared, key), part_of(batch, key)
-        if not (isinstance(part, Tensor) and part.dtype in (torch.float16, torch.bfloat16)):
-            return part
-        if isinstance(given, Tensor) and torch.equal(given.to(part), part):
-            return given
-        raise ValueError(
-            f"A transfer hook makes or moves {key!r} in half precision, which rounds it. Do that in "
-            "the loader."
-        )
 
     def _impute(self, imputer: Caller, prepared: Any) -> Any:
         layout = self.pipeline.caller.layout
@@ -297,11 +244,6 @@ def _read_share(
         if len(recent) == MERGE_EVERY:
             merged, recent = [*merged, Table.join(recent)], []
     return Table.join(merged + recent)
-
-
-def _kind(part: Any) -> tuple[bool, int] | None:
-    """Whether a tensor has fractions, and how many numbers a row."""
-    return (part.is_floating_point(), part.shape[1:].numel()) if isinstance(part, Tensor) else None
 
 
 def _infer_task(batch: Any, result: Result) -> Task:

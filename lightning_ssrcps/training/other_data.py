@@ -96,11 +96,13 @@ def _units_in(batch: Any, key: Key, size: int | None) -> Any:
     """In a tuple of another size than calibration's, that position may hold the labels."""
     with suppress(Exception):  # a check must never stop training
         return None if isinstance(key, int) and len(fields_of(batch)) != size else part_of(batch, key)
+    return None
 
 
 def _as_keys(ids: Any) -> Column | None:
     with suppress(Exception):
         return None if ids is None else unit_keys(ids)
+    return None
 
 
 def _all_of(parts: list[Column | None]) -> Column | None:

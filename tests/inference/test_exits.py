@@ -2,6 +2,7 @@
 
 import itertools
 import random
+from collections import Counter
 
 import hub_exits
 import lightning.pytorch as pl
@@ -27,10 +28,10 @@ TASK = EarlyExit(marginal=True)
 
 
 def rows_through_each_layer(exits):
-    counts = []
-    for layer in exits.model.get_submodule(exits.stack.path):
-        layer.register_forward_hook(lambda layer, inputs, outputs: counts.append(len(inputs[0])))
-    return counts
+    counts = Counter()
+    for index, layer in enumerate(exits.model.get_submodule(exits.stack.path)):
+        layer.register_forward_hook(lambda _, inputs, outputs, i=index: counts.update({i: len(inputs[0])}))
+    return counts.values()
 
 
 def assert_halts_as_certified(served, exits, inputs):
@@ -41,7 +42,7 @@ def assert_halts_as_certified(served, exits, inputs):
     assert torch.equal(result.label, expected.label)
     assert torch.equal(result.step, expected.step)
     assert len(result.step.unique()) > 1
-    assert counts == [int((result.step >= step).sum()) for step in range(result.step.max() + 1)]
+    assert list(counts) == [int((result.step >= step).sum()) for step in range(result.step.max() + 1)]
 
 
 @pytest.mark.parametrize(
@@ -62,6 +63,18 @@ def test_any_stack_of_layers_gets_exits(kind):
     served = certify_model(TASK, exits, None, [batch(kind, seed=1)], alpha=0.15)
     assert served.certificate.caveats == ()
     assert_halts_as_certified(served, exits, inputs)
+
+
+def test_rows_of_like_length_go_through_a_layer_together_without_their_padding():
+    exits = add_exits(tiny(), [batch(rows=300)])
+    served = certify_model(TASK, exits, None, [batch(seed=1)], alpha=0.15)
+    inputs, tokens = batch(rows=400, seed=2, width=20), []
+    with torch.no_grad():
+        expected = served.certificate.predict(exits(**inputs))
+    first = exits.model.get_submodule(f"{exits.stack.path}.0")
+    first.register_forward_hook(lambda layer, given, outputs: tokens.append(given[0].shape[:2].numel()))
+    torch.testing.assert_close(served(inputs), expected, atol=1e-4, rtol=0)
+    assert sum(tokens) < 1.25 * inputs["attention_mask"].sum()
 
 
 def test_a_pretrained_model_goes_from_its_name_to_a_folder_and_back(tmp_path):
@@ -119,8 +132,8 @@ def test_a_lightning_module_holds_exits_and_their_fitting_data_is_recognized(tmp
     with recorded() as messages, torch.no_grad():
         result, expected = served(new := texts(seed=2)), callback.certificate.predict(holder.eval()(new))
     assert (messages, result.step.tolist()) == ([], expected.step.tolist())
-    assert counts == [int((result.step >= step).sum()) for step in range(3)]
-    assert counts[-1] < 200
+    assert list(counts) == [int((result.step >= step).sum()) for step in range(3)]
+    assert list(counts)[-1] < 200
     assert holder.exits.model is model
 
 

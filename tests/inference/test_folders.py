@@ -204,3 +204,16 @@ def test_a_folder_keeps_its_class_the_tokenizers_sides_and_other_files(tmp_path)
     other = type("Other", (transformers.BertForSequenceClassification,), {})
     with pytest.raises(ValueError, match="gives a 'Other'"):
         CertifiedModule.from_pretrained(tmp_path, model_class=other)
+
+
+def test_an_input_that_a_tuples_encoding_held_is_missed_in_serving():
+    inputs = labeled(model := tiny())
+    encoding = {name: inputs[name] for name in ("input_ids", "attention_mask")}
+    served = certify_model(PredictionSets(), model, [(encoding, inputs["labels"])])
+    with recorded() as messages:
+        served(NEW)
+        assert not messages
+        served(input_ids=NEW["input_ids"])
+    assert "attention_mask" in messages[0]
+    with pytest.raises(ValueError, match="attention_mask"):
+        served.predict_batch({"input_ids": NEW["input_ids"]})

@@ -134,3 +134,10 @@ def test_units_that_trained_or_picked_the_model_are_found(training, validation, 
     assert ([caveat.code for caveat in found.caveats], found.shared_over) == (codes, shared_over)
     with pytest.raises(ValueError, match="independent rows"):
         callback.labeling(run, budget=50)
+
+
+def test_the_labels_of_a_shorter_tuple_are_not_taken_for_its_units():
+    labeled = batches(lambda i: (LOGITS[i], LABELS[i], UNITS[i]), FIRST)
+    unlabeled = batches(lambda i: (LOGITS[i], LABELS[i]), REST)
+    with pytest.raises(ValueError, match="units or labels"):
+        certify_model(PredictionSets(), Passing(), labeled, unlabeled, unit_key=2)

@@ -24,6 +24,7 @@ def test_from_training_to_covered_predictions(name, tmp_path):
     with quietly():
         served = CertifiedModule.from_checkpoint(path, style.module(), datamodule=data)
     assert str(served.certificate).startswith("Certified:")
+    assert {caveat.code for caveat in served.certificate.caveats} <= {"bare_call"}  # sound runs stay quiet
 
     batches = data.predict_dataloader()
     sets = torch.cat([served.predict_batch(batch) for batch in batches])
