@@ -18,7 +18,7 @@ def main(texts: list[str], folder: str = "runs/hub_exits", alpha: float = 0.02) 
     fitting, calibration = (DataLoader(half, 32, collate_fn=encode) for half in (texts[::2], texts[1::2]))
 
     exits = add_exits(model, fitting)
-    served = certify_model(EarlyExit(marginal=True), exits, None, calibration, alpha=alpha)
+    served = certify_model(EarlyExit(marginal=True), exits, unlabeled=calibration, alpha=alpha)
     served.save_pretrained(folder, tokenizer)
 
     served = EarlyExitModule.from_pretrained(folder)

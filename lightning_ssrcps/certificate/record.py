@@ -223,13 +223,14 @@ class Certificate:
         values = [_short(value) for value in as_tuple(self.cutoff)]
         if len(values) > MOST_PRINTED:
             values[MOST_PRINTED:] = [f"and {len(values) - MOST_PRINTED:,} more"]
+        by_step = " (the confidence to answer at each step; inf is never early)" if self.task.stepwise else ""
         lines = [
             claim,
-            f"Threshold: {', '.join(values)}",
+            f"Threshold: {', '.join(values)}{by_step}",
             f"Method: {self.method}" + (f" ({self.test})" if self.test else ""),
             f"Data: {(self.sampling or Sampling((0, 0))).data(self.n_labeled, self.n_unlabeled)}",
         ]
-        if self.n_unlabeled and self.unlabeled_worth is not None:
+        if self.n_labeled and self.n_unlabeled and self.unlabeled_worth is not None:
             lines[-1] += (
                 f", the {'unlabeled' if self.sampling else 'latter'} worth about "
                 f"{float(f'{self.unlabeled_worth:.2g}'):,.0f} more labels"
@@ -255,7 +256,7 @@ _DELIVERIES = {
     "accepted": "answers for {:.1%} of examples",
     "flagged": "flags on {:.2%} of examples",
     "share_read": "answers after {:.1%} of the steps on average",
-    "share_of_cost": "{:.1%} of the full cost",
+    "share_of_cost": "answers at {:.1%} of the full cost",
     "width": "a mean interval width of {:.4g}",
 }
 

@@ -75,7 +75,7 @@ def _calibrate(add: Add) -> None:
     add("--alpha", type=_level, default=0.1, help="the accuracy that may be lost (default: 0.1)")
     add("--delta", type=_level, default=0.1, help="the chance that the promise is false (default: 0.1)")
     add("--method", default="auto", help="the statistical test (default: auto)")
-    add("--marginal", action="store_true", help="bound the loss over all texts only, not at every step")
+    add("--marginal", action="store_true", help="limit the loss as a share of all texts, not by step")
     add("--net", action="store_true", help="as --marginal, with credit for early answers that are better")
     add("--budget", type=_count, metavar="N", help="choose up to N texts, and ask for labels in a CSV")
     add("--filled", type=Path, action="append", default=[], metavar="FILE", help="that CSV, if it was moved")

@@ -21,12 +21,13 @@ from lightning_ssrcps.tasks import EarlyExit
 SKIP_WORDS = ("skip", "?")
 LONGEST_CELL = 32_000  # Excel keeps 32,767 characters
 _ID = re.compile(r"row(\d+)x[0-9a-f]{8}", re.IGNORECASE)  # with letters, it is never taken for a number
+_BREAK = re.compile(r"[^\S ]+")  # white space other than spaces, so that a row stays on one line
 STATE = "labeling.npz"
 SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")  # what a spreadsheet may have saved the sheet as
 
 
 def write_sheet(path: Path, rows: Sequence[int], texts: Sequence[str]) -> None:
-    lines = [csv_line([_id(row, texts), "", " ".join(texts[row].split())[:LONGEST_CELL]]) for row in rows]
+    lines = [csv_line([_id(row, texts), "", _BREAK.sub(" ", texts[row][:LONGEST_CELL])]) for row in rows]
     with atomic_write(path) as file:
         content = "".join([BYTE_ORDER_MARK, csv_line(["id", "label", "text"]), *lines])
         file.write(content.encode(errors="replace"))

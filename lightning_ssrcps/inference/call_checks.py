@@ -58,7 +58,7 @@ def check_bare_call(
     tensors = [value for value in given if isinstance(value, Tensor)]
     if len(given) < len(certified) or len(tensors) > len(certified):
         warn(
-            f"This call has {len(given)} inputs, but the model was certified on {list(certified)} of "
+            f"This call has {len(given)} input(s), but the model was certified on {list(certified)} of "
             f"each batch, so the guarantee may not cover it. {USE_BATCHES}"
         )
 

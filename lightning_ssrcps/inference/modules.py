@@ -22,7 +22,7 @@ from lightning_ssrcps.inference.files.folders import load_model, load_processor,
 from lightning_ssrcps.inference.files.onnx_export import export_onnx
 from lightning_ssrcps.inference.files.restoring import restore, restore_datamodule
 from lightning_ssrcps.inference.hooks import to_device
-from lightning_ssrcps.inference.layouts import HOOK, holds_keywords, without_labels
+from lightning_ssrcps.inference.layouts import HOOK, Signature, holds_keywords, without_labels
 from lightning_ssrcps.inference.lightning_internals import (
     allow_no_trainer,
     as_in_validation,
@@ -265,6 +265,9 @@ class Wrapper(nn.Module):
         ):
             given = without_labels(inputs[0], self.model, layout)
             inputs, named = (), to_device(given, model_device(self.model)) | named
+        has_spares = layout is not None and not inputs and named.keys() > {*layout.inputs}
+        if has_spares and Signature(self.model).is_from_transformers:  # as a tokenizer may give
+            named = without_labels(named, self.model, layout)
         call_checks.check_bare_call(certificate, self.model, self.datamodule, inputs, named)
         return cast_inputs((inputs, named), certificate.precision)
 

@@ -350,7 +350,7 @@ class Labeling:
             certificate, warnings = self._pool.certify(self._finding, len(rows) - skipped)
         if skipped > MANY_SKIPS * len(rows):
             warnings.append(
-                f"{skipped:,} of the {len(rows):,} rows were skipped, with None, NaN or -1. Each counts as "
+                f"{skipped:,} of the {len(rows):,} rows were skipped, and so have no label. Each counts as "
                 "the worst case, which makes the rule more cautious."
             )
         if self.origin is not None:

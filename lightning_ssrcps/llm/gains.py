@@ -101,7 +101,7 @@ class Gains:
         lines = [
             f"Tokens read: about {self.share_read:.0%} of the texts' own. With the probes, that is "
             f"{self.cost:.0%} of the work of a full reading.",
-            f"Shares of the classes: {self._shares()}",
+            f"Shares of the classes, by the model alone: {self._shares()}",
         ]
         if self.share_sent_on is not None:
             untimed = ", if the student takes no time" if self.student_cost is None else ""

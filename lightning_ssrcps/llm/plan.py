@@ -101,7 +101,9 @@ class Plan:
         where = f" at {self.classifier.address}" if isinstance(self.classifier, HostedClassifier) else ""
         calls, saved = len(self.answers.missing), len(set(self.answers.keys)) - len(self.answers.missing)
         words = f"This will make {calls:,} calls to the model{where}, one for each new text."
-        if saved:
+        if not calls:
+            words = f"This will make 0 calls to the model{where}, since all {saved:,} answers are saved."
+        elif saved:
             words += f" The answers to {saved:,} others are saved."
         if self.for_student:
             words += f" The student learns from {len(self.for_student):,} texts, and is tested on the rest."

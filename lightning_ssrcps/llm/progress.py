@@ -38,7 +38,7 @@ def working(what: str, enabled: bool = True) -> Iterator[None]:
 @contextmanager
 def counting(what: str, total: int, enabled: bool = True, done: int = 0) -> Iterator[Callable[[int], object]]:
     """Show a bar of texts, and give the function that adds to it. Its clock runs even during a slow pass."""
-    bar = tqdm(desc=what, total=total, initial=done, unit="text", disable=not enabled)
+    bar = tqdm(desc=what, total=total, initial=done, unit="text", disable=not enabled or done == total)
     with bar, _repeating(bar.refresh, enabled):
         yield bar.update
 

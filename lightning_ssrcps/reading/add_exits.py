@@ -58,9 +58,9 @@ def add_exits(
         raise TypeError(f"`loader` must be a loader or a list of batches, got a {type(loader).__name__}.")
     device = model_device(model) or torch.device("cpu")
     caller, bare = Caller(model, Keys(input_key)), None
-    fitter, hashes = HeadFitter(device), [torch.empty(0, dtype=torch.int64)]
+    fitter, hashes = HeadFitter(device, progress), [torch.empty(0, dtype=torch.int64)]
     with as_a_side_pass(model, device):
-        for batch in tqdm(loader, "Fitting exits", leave=False, delay=1, disable=not progress):
+        for batch in tqdm(loader, "Reading for the exits", leave=False, delay=1, disable=not progress):
             batch = to_device(batch, device)
             if bare is None:
                 bare = _split(model, caller, batch)

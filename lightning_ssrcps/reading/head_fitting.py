@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
+from tqdm.auto import trange
 
 from lightning_ssrcps.inference.exits import Head, attend
 
@@ -17,8 +18,8 @@ TEMPERATURE = 2.0  # softer answers also tell which examples were close
 class HeadFitter:
     """Takes batches, and gives a head for each layer. It draws no number from torch's own generator."""
 
-    def __init__(self, device: torch.device) -> None:
-        self.device, self.count = device, 0
+    def __init__(self, device: torch.device, progress: bool) -> None:
+        self.device, self.progress, self.count = device, progress, 0
         self._tokens: list[Tensor] = []  # for each example, [tokens, layers, width]
         self._answers: list[Tensor] = []
         self._bytes = 0
@@ -55,7 +56,7 @@ class HeadFitter:
         # A later share of the data moves the heads only as far as its size warrants.
         rate = count / self.count / self._tokens[0].shape[-1]
         optimizer = torch.optim.AdamW(nn.ModuleList(self._learners).parameters(), rate, weight_decay=1.0)
-        for epoch in range(epochs):
+        for epoch in trange(epochs, desc="Training exits", leave=False, delay=1, disable=not self.progress):
             optimizer.param_groups[0]["lr"] = rate * (1 - epoch / epochs)
             for rows in torch.randperm(count, generator=self._generator).split(BATCH):
                 self._step(optimizer, rows.tolist())

@@ -217,3 +217,10 @@ def test_an_input_that_a_tuples_encoding_held_is_missed_in_serving():
     assert "attention_mask" in messages[0]
     with pytest.raises(ValueError, match="attention_mask"):
         served.predict_batch({"input_ids": NEW["input_ids"]})
+
+
+def test_a_tokenizers_spare_output_is_left_out_in_serving_as_in_calibration():
+    served, inputs = certified(tiny("distilbert"), "distilbert"), dict(NEW)
+    with recorded() as messages:
+        assert torch.equal(served(**inputs, token_type_ids=inputs["attention_mask"]), served(inputs))
+    assert not messages

@@ -130,7 +130,8 @@ class SavedFolder:
         for name in (CLASSIFIER, CERTIFICATE):
             if not (folder / name).is_file():
                 raise FileNotFoundError(
-                    f"{folder} is not a calibrated classifier's folder: it has no {name}."
+                    f"{folder} is not a calibrated classifier's folder: it has no {name}. Load a "
+                    "checkpoint or a Hugging Face folder in Python, with CertifiedModule or EarlyExitModule."
                 )
             if (folder / name).stat().st_size > _LARGEST_FILE:
                 raise ValueError(f"{folder / name} is over the limit of {_LARGEST_FILE // 10**6} MB.")
