@@ -27,11 +27,19 @@ class Cascade(StepModule):
     """Models from cheap to costly. Under `EarlyExitModule`, a row reaches one only if it has not halted.
 
     Calling it runs every stage, and gives the logits [rows, stages, classes] that `EarlyExit` calibrates on.
+    Its inputs are tensors, arrays or lists with one entry a row. A module that holds it may change those
+    first. One that changes its logits, or calls two cascades, is served in full with a warning, so put a
+    temperature inside its stage.
+
+    Calibration remembers a function's answers by the content of each row, for up to about a million rows.
+    Each process has its own memory, which neither checkpoints nor serving use. Random augmentation or
+    padding makes a row a new one. Equal rows share one answer, so if rows often repeat, the function must
+    be deterministic.
 
     Args:
         stages: two or more modules that give logits for the same classes. The last may be any function, such
-            as a call to a hosted model, and may give class numbers instead. Calibration calls a function once
-            for each distinct input, and remembers the answer.
+            as a call to a hosted model, and may give class numbers instead, whose `confidence` is 1. None
+            for a row is an error.
         preprocess: for each stage, None or a function from the cascade's inputs to that stage's. It may
             return one input, a tuple of them, or a dict of keyword arguments. It runs only on the rows that
             reach its stage.

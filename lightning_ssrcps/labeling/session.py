@@ -46,6 +46,9 @@ class Labeling:
     It chooses rows for `EarlyExit`, `BinaryDecision("precision")` and `SelectiveClassification`. For other
     tasks it asks for a random sample, with a warning. The promise is that of `certify`, about future data.
 
+    For precision and abstention the sample is random too if there are fewer than 50 rows, or the budget is
+    80% of them. Below a budget of ln(delta) / ln(1 - alpha) nothing could pass, so nothing is asked for.
+
     Args:
         task: the rule and its risk.
         unlabeled_logits: a model's outputs [examples, ...] on i.i.d. examples that it was not trained on.
@@ -104,8 +107,10 @@ class Labeling:
     def tell(self, labels: Any, rows: Any = None) -> None:
         """Give a label for each row of `ask()`, or give or correct those of some `rows` of this round.
 
-        None, NaN or a class of -1 skips a row, which then counts as the worst case. If any label is refused,
-        none is kept.
+        None, NaN or a class of -1 skips a row, which then counts as the worst case. That is defined for
+        the tasks whose rows are chosen, and for prediction sets, recall, the false-positive rate and
+        regression. For any other task, or a subclass with a loss of its own, it is an error. If any label is
+        refused, or the call is interrupted, none is kept.
 
         Args:
             labels: one for each row, or a dict or a pandas Series whose keys say which rows they are for.
@@ -145,7 +150,11 @@ class Labeling:
         self._reuse_known()
 
     def finish(self) -> Certificate:
-        """Stop now. Every row that would still have been asked for counts as skipped."""
+        """Stop now. Every row that would still have been asked for counts as skipped.
+
+        For a random sample, the promise does not cover stopping because of the labels so far, or partway
+        through a sorted file.
+        """
         shape = next(iter(self._answers.values()), np.zeros(())).shape
         while not self.done:
             self.tell(np.full((len(self._open_rows()), *shape), np.nan))
@@ -236,7 +245,11 @@ class Labeling:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], *, task: Task | None = None) -> Self:
-        """Go on from a saved file. Pass `task` if it has functions of your own."""
+        """Go on from a saved file. Pass `task` if it has functions of your own.
+
+        It is refused if this version of the library or of NumPy would ask for other rows. The answers are
+        then still in the file, as the arrays `rows` and `labels`.
+        """
         with Path(path).open("rb") as file:
             saved = Saved.read(file, path)
         if task is not None and encode(task) != encode(saved.task):

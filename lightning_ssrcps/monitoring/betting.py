@@ -1,4 +1,4 @@
-"""A bet that a mean loss has come to exceed its limit. docs/monitoring.md has the proof."""
+"""A bet that a mean loss has come to exceed its limit. docs/proofs.md has the proof."""
 
 import math
 from dataclasses import dataclass, field

@@ -82,7 +82,8 @@ class RegressionIntervals(ThresholdTask):
 
     Args:
         form: with threshold q, "point" outputs y give y ± q. "mean-scale" gives mean ± q * scale, and
-            "quantiles" gives [low - q, high + q], both from a pair of tensors or a last dimension of 2.
+            "quantiles" gives [low - q, high + q], or its middle if that would turn inside out. Both take
+            a pair of tensors, or a last dimension of 2.
         allow_missing: NaN targets are expected, and the promise is about the others. By default they get a
             caveat, and an example that has no target at all is an error.
         grid: your own candidate thresholds, safest first. Choose them without the calibration data.

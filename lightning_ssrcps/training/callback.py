@@ -157,6 +157,14 @@ class SSRCPSCallback(Callback):
     def labeling(self, trainer: pl.Trainer, budget: int, model: pl.LightningModule | None = None) -> Labeling:
         """Begin to ask for labels of the unlabeled loader's rows, for the Trainer's module as it is now.
 
+        All their outputs are kept on the CPU. With several devices, every rank calls this and `certify`, and
+        is given the same labels.
+
+        The rows of a stream, or of a dataset of whole batches, are numbered as they come with at most one
+        worker and no shuffle. A `collate_fn` or a hook that sorts, drops or adds rows is an error. The order
+        is checked on four batches. If it cannot be, as under random augmentation or for a stream that starts
+        otherwise when it is read again, the certificate has the caveat `unchecked`.
+
         Args:
             trainer: the Trainer that has this callback.
             budget: the most labels to ask for.
