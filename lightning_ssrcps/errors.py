@@ -26,9 +26,11 @@ class RowError(ValueError):
     def __init__(self, message: str, row: int) -> None:
         super().__init__(message, row)
         self.message, self.row = message, row
+        self.sample: str | None = None  # such as "unlabeled", where there is more than one
 
     def __str__(self) -> str:
-        return f"{self.message} The first is row {self.row}."
+        where = f" of the {self.sample} data" if self.sample else ""
+        return f"{self.message} The first is row {self.row}{where}."
 
 
 @contextmanager
@@ -38,4 +40,14 @@ def rows_from(start: int) -> Iterator[None]:
         yield
     except RowError as error:
         error.row += start
+        raise
+
+
+@contextmanager
+def rows_of(sample: str) -> Iterator[None]:
+    """Say which sample a bad row is in."""
+    try:
+        yield
+    except RowError as error:
+        error.sample = sample
         raise

@@ -12,6 +12,7 @@ from torch import Tensor
 from lightning_ssrcps.bounds.checks import Array
 from lightning_ssrcps.calibration.sampling import sampling_columns
 from lightning_ssrcps.calibration.summaries import beside, summarize
+from lightning_ssrcps.errors import rows_of
 from lightning_ssrcps.evidence import Table
 from lightning_ssrcps.methods.base import Method
 from lightning_ssrcps.search.base import Design, Goal
@@ -130,8 +131,11 @@ def summarize_arrays(
     if (labeled.outputs is None) != (labeled.labels is None):
         raise ValueError("Pass both `logits` and `labels`, or neither. The rest goes in `unlabeled_logits`.")
     columns = columns_to_follow(labeled.outputs, unlabeled.outputs)
-    second = unlabeled.summary(task, goal.method, goal.design, columns)
-    return labeled.summary(task, goal.method if len(second) else None, goal.design, columns), second, columns
+    with rows_of("unlabeled"):
+        second = unlabeled.summary(task, goal.method, goal.design, columns)
+    with rows_of("labeled"):
+        first = labeled.summary(task, goal.method if len(second) else None, goal.design, columns)
+    return first, second, columns
 
 
 def make_design(class_shares: Any, max_weight: float | None, *outputs: Any) -> Design:

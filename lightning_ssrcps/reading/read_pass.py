@@ -235,6 +235,7 @@ def _read_share(
                 error.row = int(indices[error.row])
             else:
                 error.row += count
+            error.sample = role
             raise
         rows = len(table)
         # Shards interleave row by row, which is how a stream is usually split.

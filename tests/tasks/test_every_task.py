@@ -119,8 +119,10 @@ def test_nan_outputs_and_misshapen_labels_are_refused(name):
     with pytest.raises(ValueError, match="one for each example"):
         certify(case.task, outputs, case.labels[:49], alpha=case.alpha)
     (outputs[0] if isinstance(outputs, tuple) else outputs)[7] = np.nan
-    with pytest.raises(ValueError, match=r"NaN.*row 7"):
+    with pytest.raises(ValueError, match=r"NaN.*row 7 of the labeled data"):
         certify(case.task, outputs, case.labels[:50], alpha=case.alpha)
+    with pytest.raises(ValueError, match=r"NaN.*row 7 of the unlabeled data"):
+        certify(case.task, case.rows(np.arange(50)), case.labels[:50], outputs, alpha=case.alpha)
 
 
 @each_case

@@ -123,7 +123,7 @@ def test_a_bad_row_is_named_by_its_place_in_the_dataset():
     x, y = torch.randn(300, 1), torch.randn(300)
     y[205] = torch.nan
     for batches in (loader(x, y, shuffle=True), torch.utils.data.DataLoader(Stream(x, y), batch_size=64)):
-        with pytest.raises(ValueError, match="row 205"):
+        with pytest.raises(ValueError, match="row 205 of the labeled data"):
             trainer(SSRCPSCallback(RegressionIntervals())).validate(Passive(), batches)
 
 
