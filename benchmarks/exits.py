@@ -3,6 +3,8 @@
 Each runs at its own best batch size, on one thread and the same padded batches. They take turns batch by
 batch, and times are CPU seconds, so that other work on the machine matters little. The fitted models and
 their logits are kept in runs/benchmarks.
+
+The exits also skip padding. `--sorted` gives both batches of like length, which shows the layers' gain alone.
 """
 
 import argparse
@@ -41,10 +43,14 @@ def batches(name: str, texts: list[str], size: int) -> list[Any]:
     ]
 
 
+def length_order(name: str, texts: list[str]) -> Tensor:
+    tokens = AutoTokenizer.from_pretrained(MODELS[name])(texts)["input_ids"]
+    return torch.tensor([len(text) for text in tokens]).argsort()
+
+
 def by_length(name: str, texts: list[str]) -> tuple[list[Any], Tensor]:
     """Batches with little padding, for passes that are not timed, and the order that undoes the sorting."""
-    lengths = [len(tokens) for tokens in AutoTokenizer.from_pretrained(MODELS[name])(texts)["input_ids"]]
-    order = torch.tensor(lengths).argsort()
+    order = length_order(name, texts)
     return batches(name, [texts[i] for i in order], 32), order.argsort()
 
 
@@ -114,14 +120,17 @@ def profile(served: EarlyExitModule, inputs: list[Any]) -> str:
     return ", ".join(f"{kind} {value / total:.1%}" for kind, value in spent.items())
 
 
-def measure(name: str, timed: int) -> Iterator[list[str]]:
+def measure(name: str, timed: int, sort: bool) -> Iterator[list[str]]:
     exits, (calibration, test) = with_exits(name), logits_of(name)
     served = {promise: EarlyExitModule(exits, found) for promise, found in certificates(calibration)}
     functions = [torch.no_grad()(lambda batch: exits.model(**batch)), *served.values()]
     seconds(name, [(function, 16) for function in functions], TEXTS[:16])  # which warms them up
-    trials = seconds(name, [(f, size) for f in functions for size in BATCH_SIZES], TEXTS[CALIBRATION][:TRIAL])
+    tried, texts = TEXTS[CALIBRATION][:TRIAL], TEXTS[TEST][:timed]
+    if sort:
+        tried, texts = ([some[i] for i in length_order(name, some)] for some in (tried, texts))
+    trials = seconds(name, [(f, size) for f in functions for size in BATCH_SIZES], tried)
     sizes = [BATCH_SIZES[index] for index in trials.reshape(len(functions), -1).argmin(axis=1)]
-    plain, *early = seconds(name, list(zip(functions, sizes, strict=True)), TEXTS[TEST][:timed])
+    plain, *early = seconds(name, list(zip(functions, sizes, strict=True)), texts)
 
     full = (test[:, -1].argmax(dim=1) == LABELS[TEST]).double().mean()
     for (promise, module), taken, size in zip(served.items(), early, sizes[1:], strict=True):
@@ -135,7 +144,7 @@ def measure(name: str, timed: int) -> Iterator[list[str]]:
                 f"{accuracy:.1%} against {full:.1%}",
                 f"{size} against {sizes[0]}",
             ),
-            profile(module, batches(name, TEXTS[TEST][:TRIAL], size)),
+            profile(module, batches(name, texts[:TRIAL], size)),
         ]
 
 
@@ -143,6 +152,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(MODELS), default=list(MODELS))
     parser.add_argument("--timed", type=int, default=1024, help="the number of test texts that are timed")
+    parser.add_argument("--sorted", action="store_true", help="sort the texts by length before batching")
     args = parser.parse_args()
     torch.set_num_threads(1)
     header = [
@@ -156,4 +166,4 @@ if __name__ == "__main__":
         "Time",
     ]
     for name in args.only:
-        print_table(header, list(measure(name, args.timed)))
+        print_table(header, list(measure(name, args.timed, args.sorted)))
