@@ -83,6 +83,18 @@ def race(classifier: TextClassifier, cascades: dict[str, CertifiedClassifier], t
             )
 
 
+@torch.no_grad()
+def accuracies(
+    classifier: TextClassifier, cascades: dict[str, CertifiedClassifier], texts: list[str], labels: list[int]
+) -> None:
+    """A model that is poorly prompted is easy to match, so a speed-up means little without these."""
+    answers = {"the model alone": classifier(texts)[:, -1].argmax(dim=1)}
+    for name, certified in cascades.items():
+        answers[f"with {name}"] = torch.tensor([result.index for result in certified.classify(texts)])
+    for name, given in answers.items():
+        print(f"Accuracy, {name}: {(given == torch.tensor(labels)).double().mean():.1%}")
+
+
 def scaling(texts: list[str], labels: list[int], encoder: str | None, few: int) -> None:
     Student(progress=False).fit(texts[:50], labels[:50])  # imports
     process = psutil.Process()
@@ -138,7 +150,9 @@ def main() -> None:
         )
         print(name, certified.certificate, certified.gains, sep="\n", flush=True)
         cascades[name] = certified
-    race(classifier, cascades, texts[-args.rounds * ROUND :])
+    held_out = slice(-args.rounds * ROUND, None)
+    race(classifier, cascades, texts[held_out])
+    accuracies(classifier, cascades, texts[held_out], labels[held_out])
 
 
 if __name__ == "__main__":
