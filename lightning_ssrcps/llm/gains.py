@@ -76,7 +76,7 @@ class Gains:
                 f"The classifier gives nearly one answer, {name!r}: the shares of the classes are "
                 f"{self._shares()}. The certificate only says that early exit keeps the answers of a full "
                 "reading, however poor. Unless the texts really are that uneven, reword the prompt, or "
-                "correct its leaning with bias_texts (--bias-texts)."
+                "correct a local model's leaning with bias_texts (--bias-texts)."
             )
         if self.share_unanswered:
             found.append(
@@ -108,7 +108,7 @@ class Gains:
             texts = self.pays_off_after
             lines[:1] = [
                 f"Sent on to the model: about {self.share_sent_on:.1%} of the texts",
-                f"Expected speed-up: {self.speed_up:.3g} times{untimed}",
+                f"Expected speed-up: {self.speed_up:,.1f} times{untimed}",
                 "The calibration "
                 + (
                     "never pays for itself."
