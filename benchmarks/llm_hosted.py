@@ -24,13 +24,12 @@ from pathlib import Path
 
 from llm_speed import default_model
 
-TEMPLATE = (
-    "Review: great fun. Sentiment: positive\nReview: very bad. Sentiment: negative\nReview: {text} Sentiment:"
-)
+TEMPLATE = "Is the sentiment of this review positive or negative?\n\n{text}"
 SUBJECTS = ("film", "plot", "acting", "music", "ending", "script", "cast", "story")
 DEGREES = ("", "quite ", "really ", "mostly ", "never ")
 VERDICTS = ("great", "wonderful", "lovely", "moving", "fine", "awful", "terrible", "boring", "dull", "slow")
-REQUEST = {"grammar": 'root ::= "negative" | "positive"'}  # or so small a model rambles, which is slow
+# So small a model rambles without a grammar, and gives every text one class if it may say only a word.
+REQUEST = {"grammar": 'root ::= "The sentiment of this review is " ("negative" | "positive")'}
 CALIBRATION = 240  # texts
 SSRCPS = [sys.executable, "-m", "lightning_ssrcps.cli"]
 ENVIRONMENT = os.environ | {"OPENAI_API_KEY": "no-real-key"}  # the user's own stays out of this
@@ -132,6 +131,7 @@ def main() -> None:
         served = serve(folder, base_url, new)
     decisions = [[(r["label"], r["answered_by"]) for r in results] for results in (classified, served)]
     check(decisions[0] == decisions[1], "classify and serve disagree")
+    check(len({label for label, _ in decisions[0]}) == 2, "every text got the same class")
     print(f"classify and serve agree on all {len(new)} texts.")
 
 
