@@ -130,6 +130,24 @@ def test_a_worker_that_hangs_is_unhealthy_and_then_replaced(scripts, settings, s
         asyncio.run(watch())
 
 
+def test_a_worker_that_was_paused_is_healthy_only_once_it_works_again(scripts, settings):
+    supervisor, health = supervision.Supervisor(settings), []
+
+    async def pauses(send):
+        send(Ready())
+        while supervisor.healthy:
+            await asyncio.sleep(0)
+        for turns in (0, 1):
+            send(Beat(turns))
+            health.append(supervisor.healthy)
+        send(None)
+
+    scripts += [pauses, finds_another_model]
+    with pytest.raises(StaleCertificateError, match="changed"):
+        asyncio.run(supervisor.run())
+    assert health == [False, True]
+
+
 def test_an_answer_that_comes_too_late_is_ignored(scripts, settings):
     async def answers_late(send):
         send(Ready())

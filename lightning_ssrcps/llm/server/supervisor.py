@@ -41,13 +41,15 @@ class Supervisor:
         self._refusal: Exception | None = None
         self._ready = False
         self._turns = 0
+        self._waking = False  # it speaks again after a silence, and has yet to get any work done
         # Seconds, counted in ticks, so that a pause of this process too is not held against the worker.
         self._silent_for = self._stuck_for = 0.0
 
     @property
     def healthy(self) -> bool:
         """Whether a request that is sent now can expect an answer."""
-        return self._ready and self._silent_for < _SILENCE and self._stuck_for <= self.settings.timeout
+        is_awake = self._ready and self._silent_for < _SILENCE and not self._waking
+        return is_awake and self._stuck_for <= self.settings.timeout
 
     @contextmanager
     def submit(self, texts: list[str]) -> Iterator[asyncio.Future[Answer]]:
@@ -105,18 +107,22 @@ class Supervisor:
         return self._silent_for > timeout + _GRACE or self._stuck_for > max(2 * timeout, _LONGEST_PASS)
 
     def _receive(self, message: Any) -> None:
+        if self._silent_for >= _SILENCE:
+            self._waking = True
         self._silent_for = 0.0
         if isinstance(message, Beat):
             if message.turns != self._turns:
-                self._turns, self._stuck_for = message.turns, 0.0
+                self._turns = message.turns
+                self._note_progress()
         elif isinstance(message, Answer):
-            self._stuck_for = 0.0
+            self._note_progress()
             if (answer := self.waiting.pop(message.key, None)) is not None:
                 answer.set_result(message)
         elif isinstance(message, Audits) and self.auditor is not None:
             self.auditor.add(message)
         elif isinstance(message, Ready):
-            self._ready, self._stuck_for = True, 0.0
+            self._ready = True
+            self._note_progress()
             self.started.set()
             log.info("The worker is ready [%s]", self._worker.pid)
         elif isinstance(message, Refusal):
@@ -124,6 +130,9 @@ class Supervisor:
             self._ended.set()
         elif message is None:
             self._ended.set()
+
+    def _note_progress(self) -> None:
+        self._stuck_for, self._waking = 0.0, False
 
 
 def _unavailable(key: int) -> Answer:
